@@ -1,6 +1,7 @@
 import os
 import re
 import tempfile
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -11,6 +12,24 @@ settings.register_profile(
     "quick", max_examples=15, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    help = "Give every seeded chain another stream of draws, as another processor's rounding would."
+    parser.addoption("--stream", type=int, default=0, help=help)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def stream(request):
+    """A test must hold for any stream. Other processes keep the usual one."""
+    from samplemodel.bayes import sampling
+
+    run_nuts, offset = sampling.run_nuts, request.config.getoption("stream")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            sampling, "run_nuts", lambda *given: run_nuts(*given[:2], replace(given[2], seed=given[2].seed + offset))
+        )
+        yield
 
 
 def pytest_configure(config):

@@ -1,6 +1,6 @@
-"""Writes the files of this folder. Run it with release 1.0.0 only: what a later release wrote would pin nothing.
+"""Writes the files of this folder. Run it with the release to be pinned: what a later one wrote would pin nothing.
 
-python tests/released/make.py [data] [interface] [densities] [fits] [studies] [programs]
+python tests/released/make.py [interface] [studies] [programs]; and for 1.0.0 also [data] [densities] [fits]
 """
 
 import contextlib
@@ -12,18 +12,20 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from released_models import DENSITIES, FITS, FRACTIONS, HERE, PROGRAMS, log_density, run_program, users_study
+from released_models import DENSITIES, FITS, FRACTIONS, HERE, RELEASES, STUDIES, log_density, run_program
 from scipy.special import expit
 
 import samplemodel
 from samplemodel import simulate
 from samplemodel.cli import commands
 
+FOLDER = RELEASES.get(samplemodel.__version__)
+
 
 def write(name, entries):
     """JSON with one entry a line."""
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-    (HERE / name).write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+    (FOLDER / name).write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
 def data(clusters=20):
@@ -59,18 +61,16 @@ def arguments(function):
 
 
 def interface():
+    """The names that the reference lists, which docs/public_names.py of the same release decides."""
+    from public_names import RECEIVED, public_members, public_objects
+
     names = {}
-    for prefix, module in (("", samplemodel), ("simulate.", simulate)):
-        for name in module.__all__:
-            value = getattr(module, name)
-            is_class = inspect.isclass(value)
-            # Users receive these and never construct them.
-            made = name not in ("Fit", "Analysis", "Comparison", "StudyResult", "Result")
-            called = callable(value) and made and not (is_class and issubclass(value, BaseException))
-            names[prefix + name] = arguments(value) if called else []
-            for member, found in inspect.getmembers(value) if is_class else []:
-                if not member.startswith("_") and not hasattr(Exception, member):
-                    names[f"{prefix}{name}.{member}"] = arguments(found) if inspect.isfunction(found) else []
+    for path, value in public_objects().items():
+        name, is_class = path.removeprefix("samplemodel."), inspect.isclass(value)
+        built = not is_class or not (value.__name__ in RECEIVED or issubclass(value, BaseException))
+        names[name] = arguments(value) if built else []
+        for member, found in public_members(value).items() if is_class else []:
+            names[f"{name}.{member}"] = arguments(found) if inspect.isfunction(found) else []
     write("names.json", names)
     flags = {
         f"{name} {flag}": list(getattr(option.type, "choices", []))
@@ -105,10 +105,10 @@ def fits():
 
 def studies():
     """Each folder holds one replicate of every scenario. `finished.csv` is the summary of two, run without a break."""
-    for name, study in (("rhc", "rhc"), ("users", users_study())):
-        out = HERE / "studies" / name
-        simulate.run_study(study, replicates=1, jobs=1, out=out, progress=False)
-        whole = simulate.run_study(study, replicates=2, jobs=1, progress=False)
+    for name, run in STUDIES.items():
+        out = FOLDER / "studies" / name
+        run(replicates=1, jobs=1, out=out, progress=False)
+        whole = run(replicates=2, jobs=1, progress=False)
         whole.table.to_csv(out / "finished.csv", index=False)
         for summary in ("summary.csv", "published.csv"):
             (out / summary).unlink(missing_ok=True)
@@ -116,18 +116,18 @@ def studies():
     from samplemodel.simulate.journal import Journal
 
     for name in simulate.STUDIES:
-        Journal(HERE / "studies" / name, simulate.named_study(name), 1)
+        Journal(FOLDER / "studies" / name, simulate.named_study(name), 1)
 
 
 def programs():
-    for name in PROGRAMS:
+    for path in (FOLDER / "programs").glob("*.py"):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            run_program(name).to_csv(HERE / "programs" / f"{name}.csv", float_format="%.9g")
+            run_program(path).to_csv(path.with_suffix(".csv"), float_format="%.9g")
 
 
 if __name__ == "__main__":
-    if samplemodel.__version__ != "1.0.0":
-        sys.exit(f"This is release {samplemodel.__version__}. Install release 1.0.0 to write these files.")
+    if FOLDER is None:
+        sys.exit(f"This is release {samplemodel.__version__}. Install one of {list(RELEASES)} to write its files.")
     warnings.simplefilter("ignore", samplemodel.SampleModelWarning)
     for step in (data, interface, densities, fits, studies, programs):
         if step.__name__ in sys.argv[1:]:

@@ -2,6 +2,7 @@
 
 import runpy
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from samplemodel import (
     Prior,
     SampleModel,
     StratifiedPropensity,
+    load,
     pml,
     simulate,
 )
@@ -130,12 +132,23 @@ def users_study():
     return simulate.Scenario("mine", simulate.school_population, simulate.school_sample, {"pml": weighted})
 
 
-PROGRAMS = ("weighted", "command", "bayesian", "selection_models")
+def recovery(**running):
+    fit = load(HERE / "fits" / "gaussian_certainty.nc")
+    return simulate.recovery_study(fit, ["pw"], **running)
 
 
-def run_program(name):
+STUDIES = {
+    "rhc": partial(simulate.run_study, "rhc"),
+    "users": lambda **running: simulate.run_study(users_study(), **running),
+    "recovery": recovery,
+}
+# Where each release's names, flags, programs and studies are pinned.
+RELEASES = {"1.0.0": HERE, "1.1.0": HERE / "release_1_1"}
+
+
+def run_program(path):
     """Run a program in the working folder, and return its `answers` as one table of estimates."""
     shutil.copy(HERE / "survey.csv", ".")
-    answers = runpy.run_path(str(HERE / "programs" / f"{name}.py"), run_name="__main__")["answers"]
+    answers = runpy.run_path(str(path), run_name="__main__")["answers"]
     tables = {key: table.set_axis([str(row) for row in table.index]) for key, table in answers.items()}
     return pd.concat(tables, names=["answer", "row"]).reindex(columns=["estimate", "se", "lower", "upper"])

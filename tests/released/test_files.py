@@ -1,4 +1,4 @@
-"""Fits and studies saved by release 1.0.0 open whole."""
+"""Fits and studies saved by earlier releases open whole."""
 
 import json
 import shutil
@@ -6,7 +6,7 @@ import sys
 
 import pandas as pd
 import pytest
-from released_models import FITS, HERE, data, users_study
+from released_models import FITS, HERE, RELEASES, STUDIES, data
 
 from samplemodel import load, simulate
 
@@ -37,27 +37,28 @@ def test_a_saved_fit_predicts_and_is_checked(name):
     assert len(fit.check().table)
 
 
-@pytest.mark.parametrize("name", ["rhc", "users"])
-@pytest.mark.expects("begun with release 1.0.0")
-def test_a_half_finished_study_resumes(name, tmp_path):
+@pytest.mark.parametrize(
+    ("release", "name"), [("1.0.0", "rhc"), ("1.0.0", "users"), *(("1.1.0", name) for name in STUDIES)]
+)
+def test_a_half_finished_study_resumes(release, name, tmp_path):
     if name == "users" and sys.version_info[:2] != (3, 11):
         pytest.skip("a user's functions are known by their bytecode, and Python 3.11 began this study")
-    out = shutil.copytree(HERE / "studies" / name, tmp_path / name)
+    out = shutil.copytree(RELEASES[release] / "studies" / name, tmp_path / name)
     begun = (out / "replicates.jsonl").read_text(encoding="utf-8")
-    result = simulate.run_study(
-        users_study() if name == "users" else name, replicates=2, jobs=1, out=out, progress=False
-    )
+    result = STUDIES[name](replicates=2, jobs=1, out=out, progress=False)
     journal = (out / "replicates.jsonl").read_text(encoding="utf-8")
     assert journal.startswith(begun)
-    assert "begun with release 1.0.0" in result.notes[0].text
+    assert f"begun with release {release}" in result.notes[0].text
     assert {json.loads(line)["replicate"] for line in journal[len(begun) :].strip().splitlines()} == {1}
-    expected = pd.read_csv(out / "finished.csv")
+    # Two replicates lie equally far from their mean, so the Monte Carlo error of their spread is only rounding.
+    expected = pd.read_csv(out / "finished.csv").drop(columns="sd_mcse")
     pd.testing.assert_frame_equal(result.table[expected.columns], expected, rtol=1e-4, atol=1e-7, check_dtype=False)
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("name", ["pms", "pms-robustness", "el-multilevel", "pml-logistic", "composite"])
-def test_the_folder_of_each_named_study_is_accepted(name, tmp_path):
+def test_the_folder_of_each_named_study_is_accepted(release, name, tmp_path):
     from samplemodel.simulate.journal import Journal
 
-    out = shutil.copytree(HERE / "studies" / name, tmp_path / name)
+    out = shutil.copytree(RELEASES[release] / "studies" / name, tmp_path / name)
     assert Journal(out, simulate.named_study(name), 1).directory == out

@@ -1,15 +1,20 @@
-"""Every public name, argument and flag of release 1.0.0 is still there, and means the same by default."""
+"""Every public name, argument and flag of each release is still there, and means the same by default."""
 
 import inspect
 import json
 from functools import reduce
 
-from released_models import HERE
+import pytest
+from released_models import RELEASES
 
 import samplemodel
 from samplemodel.cli import commands
 
-NAMES, FLAGS = (json.loads((HERE / name).read_text(encoding="utf-8")) for name in ("names.json", "flags.json"))
+pytestmark = pytest.mark.parametrize("release", RELEASES)
+
+
+def pinned(release, name):
+    return json.loads((RELEASES[release] / name).read_text(encoding="utf-8")).items()
 
 
 def faults(name, released):
@@ -30,12 +35,12 @@ def faults(name, released):
             yield f"{called} has another default"
 
 
-def test_names_and_arguments():
-    assert [fault for name, released in NAMES.items() for fault in faults(name, released)] == []
+def test_names_and_arguments(release):
+    assert [fault for name, released in pinned(release, "names.json") for fault in faults(name, released)] == []
 
 
-def test_flags_and_their_choices():
-    for entry, choices in FLAGS.items():
+def test_flags_and_their_choices(release):
+    for entry, choices in pinned(release, "flags.json"):
         command, flag = entry.split()
         [option] = [o for o in commands.commands[command].params if flag in [*o.opts, *o.secondary_opts]]
         for choice in choices:
