@@ -6,9 +6,12 @@ from samplemodel.analysis.analysis import Analysis as Analysis
 from samplemodel.analysis.methods import Method as Method
 from samplemodel.analysis.methods import register_method as register_method
 from samplemodel.analysis.run import analyse as analyse
+from samplemodel.api.fit import Fit as Fit
+from samplemodel.api.loading import load as load
+from samplemodel.api.sample_model import SampleModel as SampleModel
+from samplemodel.areas.diagnostics import AreaDiagnostics as AreaDiagnostics
+from samplemodel.areas.prediction import Prediction as Prediction
 from samplemodel.bayes.draws import Draws as Draws
-from samplemodel.bayes.prediction.diagnostics import AreaDiagnostics as AreaDiagnostics
-from samplemodel.bayes.prediction.result import Prediction as Prediction
 from samplemodel.bayes.priors import Parameter as Parameter
 from samplemodel.bayes.priors import Prior as Prior
 from samplemodel.bayes.scope import Scope as Scope
@@ -37,9 +40,6 @@ from samplemodel.core.errors import SeparationWarning as SeparationWarning
 from samplemodel.inference.hypotheses import TestResult as TestResult
 from samplemodel.model.calibration.result import CalibratedResult as CalibratedResult
 from samplemodel.model.checking import Checks as Checks
-from samplemodel.model.fit import Fit as Fit
-from samplemodel.model.loading import load as load
-from samplemodel.model.sample_model import SampleModel as SampleModel
 from samplemodel.model.sensitivity import Sensitivity as Sensitivity
 from samplemodel.population.families import register_family as register_family
 from samplemodel.population.families.base import ExponentialFamily as ExponentialFamily

@@ -123,7 +123,7 @@ class Analysis(Parts):
         directory, writers = writable_directory(out, OUTPUTS), self._writers(table)
         if stale := [name for name in OUTPUTS if name not in writers and (directory / name).exists()]:
             text = f"{listing(stale)} in {str(out)!r} come from an earlier run, and do not belong with these results."
-            self.notes.append(Note(text, DataWarning))
+            self.notes.append(Note(text, DataWarning, "run.stale-files"))
             announce(self.notes[-1:])
         failures: dict[str, Exception] = {}
         # An earlier file goes even if no new one can be made, so that the folder does not mix two runs.

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from samplemodel.analysis import references
-from samplemodel.analysis.references import Reference
+from samplemodel.core import references
 from samplemodel.core.errors import InputError
+from samplemodel.core.references import Reference
 from samplemodel.population.families import get_family
 from samplemodel.population.families.base import Family
 from samplemodel.results.result import Result
@@ -20,7 +20,7 @@ from samplemodel.weighted.pairwise import pairwise
 from samplemodel.weighted.pseudo import pml, pw
 
 if TYPE_CHECKING:
-    from samplemodel.model.sample_model import SampleModel
+    from samplemodel.api.sample_model import SampleModel
 
 CALIBRATED, SAMPLE_MODEL, IGNORABLE = BAYESIAN = ("calibrated", "sample-model", "ignorable")
 
@@ -65,7 +65,7 @@ class Method:
 
 
 def _model_class() -> "type[SampleModel]":
-    from samplemodel.model.sample_model import SampleModel
+    from samplemodel.api.sample_model import SampleModel
 
     return SampleModel
 

@@ -7,16 +7,16 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from samplemodel._version import __version__
-from samplemodel.analysis import references
 from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS, SAMPLE_MODEL
 from samplemodel.analysis.parts import Parts
-from samplemodel.analysis.references import Reference
+from samplemodel.core import references
+from samplemodel.core.references import Reference
 from samplemodel.core.text import printable
 from samplemodel.survey.design import Design
 from samplemodel.survey.sample import Sample
 
 if TYPE_CHECKING:
-    from samplemodel.model.fit import Fit
+    from samplemodel.api.fit import Fit
 
 _LEVELS = {2: "two", 3: "three", 4: "four"}
 

@@ -12,10 +12,10 @@ from samplemodel.results.result import Result, describe
 from samplemodel.survey.sample import Sample
 
 if TYPE_CHECKING:
-    from samplemodel.bayes.prediction.diagnostics import AreaDiagnostics
-    from samplemodel.bayes.prediction.result import Prediction
+    from samplemodel.api.fit import Fit
+    from samplemodel.areas.diagnostics import AreaDiagnostics
+    from samplemodel.areas.prediction import Prediction
     from samplemodel.model.checking import Checks
-    from samplemodel.model.fit import Fit
     from samplemodel.model.sensitivity import Sensitivity
 
 

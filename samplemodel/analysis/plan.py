@@ -58,7 +58,11 @@ def make_plan(formula: str, methods: Sequence[str] | None, arguments: Mapping[st
     used |= {name for label in chosen for name in METHODS[label].arguments}
     used |= {*(_PREDICTION if predicts else ()), *(["wee_units"] if "wee" in chosen else [])}
     unused = [name for name in arguments if name not in used]
-    notes = [Note(f"{listing(unused)} had no effect: nothing that was run takes it.", DataWarning)] if unused else []
+    notes = (
+        [Note(f"{listing(unused)} had no effect: nothing that was run takes it.", DataWarning, "run.unused-argument")]
+        if unused
+        else []
+    )
     sampling, predicting = ({k: v for k, v in arguments.items() if k in names} for names in (_SAMPLER, _PREDICTION))
     return Plan(chosen, methods is not None, fitting, sampling, predicting, notes)
 

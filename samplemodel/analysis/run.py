@@ -32,8 +32,8 @@ from samplemodel.survey.sample import Sample
 from samplemodel.weighted.pseudo import pml
 
 if TYPE_CHECKING:
-    from samplemodel.model.fit import Fit
-    from samplemodel.model.sample_model import SampleModel
+    from samplemodel.api.fit import Fit
+    from samplemodel.api.sample_model import SampleModel
 
 
 def analyse(
@@ -171,7 +171,7 @@ class _Run:
             if insist and (self.plan.named or not isinstance(error, SeparationError | ConvergenceError)):
                 raise
             self.refusals.append(error)
-            self.notes.append(Note(f"{label} is left out. {error}", DataWarning))
+            self.notes.append(Note(f"{label} is left out. {error}", DataWarning, "run.method-left-out"))
 
     def prepare(self, required: bool) -> "SampleModel | None":
         """Build the sample model and run the design-based methods, which validates the data."""
@@ -200,7 +200,7 @@ class _Run:
     def validate(self, model: "SampleModel | None", frame: Any, tables: Sequence[str]) -> None:
         """Find a fault of the frame or of a requested table now, and not after a long wait."""
         if model is not None and frame is not None:
-            from samplemodel.bayes.prediction.request import read_request
+            from samplemodel.areas.request import read_request
 
             read_request(model.specs[0], frame, **self.plan.predicting)
         for result in list(self.results.values())[:1]:

@@ -15,7 +15,7 @@ from samplemodel.report.tables import number
 from samplemodel.results.means import MarginalMeans
 
 if TYPE_CHECKING:
-    from samplemodel.bayes.prediction.result import Prediction
+    from samplemodel.areas.prediction import Prediction
     from samplemodel.model.calibration.result import CalibratedResult
     from samplemodel.model.checking import Checks
     from samplemodel.model.sensitivity import Sensitivity

@@ -90,7 +90,7 @@ class Posterior:
             found.append(
                 f"BFMI is {self.bfmi:.2f}, below {BFMI_LIMIT}: the tails are poorly explored. Tighten the priors."
             )
-        return [Note(text, ConvergenceWarning) for text in found]
+        return [Note(text, ConvergenceWarning, "sampler.not-converged") for text in found]
 
     def integrate_effects(self) -> None:
         """Fill `log_likelihood` by adaptive quadrature over the innovations, where that takes only seconds."""

@@ -40,7 +40,7 @@ def sample_posterior(spec: Specification, settings: Settings, retry: bool = True
             posterior = _sample_marginal(program, joint, settings)
             if posterior is None:
                 text = "The cluster effects could not be integrated out accurately, so they were sampled, more slowly."
-                remarks.append(Note(text))
+                remarks.append(Note(text, code="sampler.not-integrated"))
         posterior = posterior or _sample_joint(program, joint, settings, retry)
         return replace(posterior, remarks=[*remarks, *posterior.remarks, *program.notes])
 
@@ -59,7 +59,10 @@ def _sample_marginal(program: Program, joint: Affine, settings: Settings) -> Pos
         f"by more than about {max(error, 0.001):.1g} of its standard error. exact=True (--exact) samples them instead."
     )
     rng = np.random.default_rng(settings.seed)
-    return replace(name_draws(program, points, statistics, rng, integrated, settings.cores), remarks=[Note(text)])
+    return replace(
+        name_draws(program, points, statistics, rng, integrated, settings.cores),
+        remarks=[Note(text, code="sampler.integrated")],
+    )
 
 
 def _sample_joint(program: Program, affine: Affine, settings: Settings, retry: bool) -> Posterior:
@@ -69,7 +72,10 @@ def _sample_joint(program: Program, affine: Affine, settings: Settings, retry: b
         if count := int(statistics["diverging"].sum()):
             before, settings = settings.target_accept, replace(settings, target_accept=target)
             remarks.append(
-                Note(f"{count} draws diverged at target_accept={before}, so sampling was repeated at {target}.")
+                Note(
+                    f"{count} draws diverged at target_accept={before}, so sampling was repeated at {target}.",
+                    code="sampler.repeated",
+                )
             )
             del points
             points, statistics = run_nuts(program, affine, settings)

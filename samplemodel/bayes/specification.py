@@ -130,7 +130,7 @@ class Specification:
             )
         if not 5 < sample.y.std() < 500 or abs(sample.y.mean()) > 1000:
             text = 'priors="paper" suits scores with a standard deviation of 5 to 500. Here they may decide the answer.'
-            self.notes.append(Note(text, DataWarning))
+            self.notes.append(Note(text, DataWarning, "model.paper-priors"))
         between, within = sample.parameter_table.select("variance", "residual")
         return {
             **dict.fromkeys(sample.terms, normal(1000.0)),
@@ -149,7 +149,7 @@ class Specification:
             f"Separation: {listing(sample.working_terms[column] for column in columns)} predict the outcome perfectly "
             "in some rows, so only the prior bounds their coefficients. Merge categories, or set priors."
         )
-        return [Note(text, SeparationWarning)] if columns else []
+        return [Note(text, SeparationWarning, "model.separation")] if columns else []
 
     def _conditioned_notes(self) -> list[Note]:
         notes, table = [], self.sample.parameter_table
@@ -161,7 +161,7 @@ class Specification:
                     f"Under {type(model).__name__}, the prior on {listing(moved)} is on its value given size. "
                     "The population value, which is what is shown, adds the part due to size."
                 )
-                notes.append(Note(text, ApproximationWarning))
+                notes.append(Note(text, ApproximationWarning, "model.prior-given-size"))
         return notes
 
     @cached_property

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -72,13 +72,26 @@ class Note:
         What it says.
     category
         The class of the warning, or None for a plain remark.
+    code
+        A short name, such as "data.missing-values", that stays the same when the wording changes.
     """
 
     text: str
     category: type[SampleModelWarning] | None = None
+    code: str = field(default="", compare=False)
+
+    @property
+    def scope(self) -> str:
+        """What it concerns, which is the first part of its code: "data", "weights", "variance" and so on."""
+        return self.code.partition(".")[0]
 
     def __str__(self) -> str:
         return f"{'Warning' if self.category else 'Note'}: {printable(self.text)}"
+
+
+def prefixed(prefix: str, note: Note) -> Note:
+    """The same note, after words that say which imputation, method or column it is about."""
+    return replace(note, text=prefix + note.text)
 
 
 def announce(notes: Iterable[Note]) -> None:

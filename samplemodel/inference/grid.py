@@ -96,5 +96,6 @@ def extrapolation_notes(sample: Sample, grid: Mapping[str, Sequence[Any]]) -> It
             if outside := [value for value in values if not least <= value <= most]:
                 yield Note(
                     f"{column} runs from {least:g} to {most:g} in the sample, so the means at {listing(outside)} are "
-                    "extrapolated."
+                    "extrapolated.",
+                    code="table.beyond-range",
                 )

@@ -95,7 +95,7 @@ def marginal_means(
         found = found.with_added_error(design_variance(influence, sample).deviations)
     elif others := [column for column in sample.formula.covariates if column not in grid]:
         text = f"The intervals take the distribution of {listing(others)} as known; covariates='sampled' does not."
-        notes.append(Note(text))
+        notes.append(Note(text, code="table.covariates-fixed"))
     continuous = tuple(column for column in grid if categories_of(sample, column) is None)
     notes = [*extrapolation_notes(sample, grid), *_unseen_notes(sample, grid, continuous), *notes]
     return Margins(index, found, continuous, tuple(notes))
@@ -118,10 +118,12 @@ def _integrated_means(
     parts = [_Rows.distinct([_Rows.of(model, setting) for model in models]) for setting in settings]
     most = max(_FEWEST_DRAWS, _AFFORDABLE // sum(len(rows.X) for rows in parts))
     used = estimates.thinned(most)
-    notes = [] if used is estimates else [Note(f"The means rest on {most:,} evenly spaced draws.")]
+    notes = (
+        [] if used is estimates else [Note(f"The means rest on {most:,} evenly spaced draws.", code="table.thinned")]
+    )
     if unknown := [name for name, se in zip(used.names, used.se, strict=True) if np.isnan(se)]:
         text = f"{listing(unknown)} has no standard error and is taken as known, so the intervals may be too short."
-        notes.append(Note(text, ApproximationWarning))
+        notes.append(Note(text, ApproximationWarning, "table.no-error"))
 
     def population_means(point: Array) -> Array:
         return np.concatenate([rows.shares @ rows.means(models[0], point, by_category) for rows in parts])
@@ -160,6 +162,9 @@ def _unseen_notes(sample: Sample, grid: Mapping[str, Sequence[Any]], continuous:
     seen = set(sample.table[columns].drop_duplicates().itertuples(index=False, name=None))
     cells = itertools.product(*(grid[column] for column in columns))
     unseen = ["/".join(map(str, cell)) for cell in cells if cell not in seen]
-    return [Note(f"No row has {'/'.join(columns)} = {listing(unseen)}, so those means are extrapolated.")] * bool(
-        unseen
-    )
+    return [
+        Note(
+            f"No row has {'/'.join(columns)} = {listing(unseen)}, so those means are extrapolated.",
+            code="table.unseen-cell",
+        )
+    ] * bool(unseen)

@@ -126,7 +126,12 @@ def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], CalibratedResu
         advice = "Nothing to do." if _verdict(p) == "ok" else statistic.advice
         rows.append(_Row(statistic.name, float(np.mean(statistic.observed)), p, _verdict(p), advice, statistic.measure))
     if (count := replicate_count(len(fit.sample))) < COUNTED_FROM:
-        notes.append(Note(f"For this many rows, p-values come from a normal curve fitted to {count} replicates."))
+        notes.append(
+            Note(
+                f"For this many rows, p-values come from a normal curve fitted to {count} replicates.",
+                code="checks.normal-curve",
+            )
+        )
     calibrated, obstacle = None, None
     try:
         calibrated = calibration(fit)
@@ -136,7 +141,9 @@ def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], CalibratedResu
     if calibrated and calibrated.compared_with:
         rows.append(_agreement(calibrated))
     else:
-        notes.append(Note(f"No design-based estimate could be compared. {obstacle or ''}".strip()))
+        notes.append(
+            Note(f"No design-based estimate could be compared. {obstacle or ''}".strip(), code="checks.no-comparison")
+        )
 
     area_label = fit.model.specs[0].tiers[-1].label
     judged = [relevance(row.check.removeprefix(area_label), row.measure, row.verdict, calibrated) for row in rows]

@@ -180,9 +180,9 @@ class ModelDescription(ABC):
             "short. calibrated() allows for them."
         )
         fpc = "The posterior is of a model for the population, and so has no finite-population correction."
-        return [Note(psus, ApproximationWarning)] * self.sample.unmodelled_psus + [Note(fpc)] * bool(
-            self.sample.design.fpc
-        )
+        return [Note(psus, ApproximationWarning, "posterior.ignores-psus")] * self.sample.unmodelled_psus + [
+            Note(fpc, code="posterior.ignores-fpc")
+        ] * bool(self.sample.design.fpc)
 
 
 def _whole_table(data: Any, imputation: str | None) -> pd.DataFrame | None:

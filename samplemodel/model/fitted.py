@@ -14,7 +14,7 @@ from samplemodel.bayes.inference_data import to_idata
 from samplemodel.bayes.mixtures import Mixture
 from samplemodel.bayes.posterior import Posterior
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError, Note, require_count, require_fraction, suggestion
+from samplemodel.core.errors import InputError, prefixed, require_count, require_fraction, suggestion
 from samplemodel.inference.draws import JointDraws
 from samplemodel.inference.effects import Effects
 from samplemodel.inference.model import EffectLaw, OutcomeTransform
@@ -47,7 +47,7 @@ class Fitted(MultilevelResult):
         )
         self.facts = model.facts | {"Sampler": sampler}
         sampler_notes = [
-            Note(f"{label}: {note.text}" if label else note.text, note.category)
+            prefixed(f"{label}: ", note) if label else note
             for label, posterior in zip(self.sample.imputations or [""], posteriors, strict=True)
             for note in (*posterior.problems, *posterior.remarks)
         ]

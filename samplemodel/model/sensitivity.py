@@ -176,7 +176,7 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
             try:
                 other = fit.model.changed(**changes).fit(**settings)
             except SampleModelError as error:
-                notes.append(Note(f"{name} could not be fitted. {error}"))
+                notes.append(Note(f"{name} could not be fitted. {error}", code="sensitivity.variant-failed"))
                 continue
             finally:
                 advance()
@@ -201,6 +201,7 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
             Note(
                 f"These variants did not converge, and are marked (!): {listing(failed, 20)}. Fit with more draws.",
                 ConvergenceWarning,
+                "sensitivity.not-converged",
             )
         )
     if loo["high_pareto_k"].any():
@@ -208,11 +209,12 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
             f"Up to {loo['high_pareto_k'].max()} clusters have a Pareto k above {_PARETO_LIMIT}, so the elpd "
             "differences are rough."
         )
-        notes.append(Note(text, ApproximationWarning))
+        notes.append(Note(text, ApproximationWarning, "sensitivity.pareto-k"))
     if fit.posteriors[0].spec.paper:
         notes.append(
             Note(
-                "The variants keep the paper's priors on the population model, and take the default ones on selection."
+                "The variants keep the paper's priors on the population model, and take the default ones on selection.",
+                code="sensitivity.paper-priors",
             )
         )
     announce(notes)

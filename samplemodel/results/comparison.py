@@ -73,7 +73,9 @@ class Comparison(Printable):
         """Each note once, with the methods that it concerns unless that is all of them."""
         notes = attributed_notes(self.results)
         if different := [name.lower() for name in ("Formula", "Family", "Data") if self._differ_in(name)]:
-            notes.append(Note(f"The results differ in their {' and '.join(different)}.", DataWarning))
+            notes.append(
+                Note(f"The results differ in their {' and '.join(different)}.", DataWarning, "run.results-differ")
+            )
         return sorted(notes, key=lambda note: note.category is None)
 
     def _differ_in(self, fact: str) -> bool:

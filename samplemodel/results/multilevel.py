@@ -375,7 +375,16 @@ class MultilevelResult(Result):
 
     def _scale_notes(self) -> list[Note]:
         transform = self.outcome_transform
-        return [Note(f"These are on the {transform.name} scale, on which the model was fitted.")] if transform else []
+        return (
+            [
+                Note(
+                    f"These are on the {transform.name} scale, on which the model was fitted.",
+                    code="table.transformed-scale",
+                )
+            ]
+            if transform
+            else []
+        )
 
     def warn_if_unconverged(self) -> None:
         """Repeat any warning that the fit did not converge, which a bare table cannot carry."""

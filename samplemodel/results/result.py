@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import ConvergenceWarning, Note
+from samplemodel.core.errors import ConvergenceWarning, Note, prefixed
 from samplemodel.report.tables import Printable
 from samplemodel.survey.sample import Sample
 
@@ -75,7 +75,7 @@ def attributed_notes(results: Mapping[str, Result]) -> list[Note]:
         for note in dict.fromkeys(result.notes):
             concerned.setdefault(note, []).append(label)
     return [
-        note if len(labels) == len(results) else Note(f"[{', '.join(labels)}] {note.text}", note.category)
+        note if len(labels) == len(results) else prefixed(f"[{', '.join(labels)}] ", note)
         for note, labels in concerned.items()
     ]
 

@@ -63,7 +63,7 @@ class Journal:
                 f"This study was begun with release {earlier.get('version')}, and this is {__version__}. The changelog "
                 "lists estimators that were corrected in between. For figures from one release, start a new folder."
             )
-            self.notes.append(Note(text, DataWarning))
+            self.notes.append(Note(text, DataWarning, "study.other-release"))
 
     def add(self, record: dict[str, Any], lasting: bool = True) -> None:
         """A record that is not `lasting` stays off the disk, so that a resumed study tries it again."""

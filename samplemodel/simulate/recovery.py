@@ -10,12 +10,12 @@ import pandas as pd
 from numpy.random import Generator
 
 from samplemodel.analysis.methods import METHODS, applicable, run_method
+from samplemodel.api.fit import Fit
+from samplemodel.areas.frames.counts import implied_counts
 from samplemodel.bayes.draws import Clusters, Draws, Units
-from samplemodel.bayes.prediction.counts import implied_counts
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, independent_columns
 from samplemodel.core.errors import InputError, require_choice
-from samplemodel.model.fit import Fit
 from samplemodel.simulate.designs import Selection, simple_random, stratified, systematic_pps
 from samplemodel.simulate.runner import run_study
 from samplemodel.simulate.study import Estimator, Scenario, Study

@@ -138,10 +138,17 @@ def summarise(study: Study, records: Sequence[dict[str, Any]], seed: int) -> Stu
     table = pd.DataFrame([row[:-1] for row in rows], columns=[*_KEYS, "replicates", "failed", "unconverged"])
     table = table.join(pd.DataFrame([row[-1] for row in rows]))
 
-    notes = [Note(f"{count} replicates failed in {message}", DataWarning) for message, count in errors.most_common(5)]
+    notes = [
+        Note(f"{count} replicates failed in {message}", DataWarning, "study.failures")
+        for message, count in errors.most_common(5)
+    ]
     if total := sum({owner[key]: count for key, count in unconverged.items()}.values()):
         notes.append(
-            Note(f"{total} fits missed a convergence threshold. They are included in the figures.", ConvergenceWarning)
+            Note(
+                f"{total} fits missed a convergence threshold. They are included in the figures.",
+                ConvergenceWarning,
+                "study.not-converged",
+            )
         )
     published = _beside_published(table, study.published)
     for measure, figures in published.groupby("measure", sort=False):
@@ -151,7 +158,8 @@ def summarise(study: Study, records: Sequence[dict[str, Any]], seed: int) -> Stu
         wide = int((published["gap"].abs() > GAP_LIMIT).sum())
         notes.append(
             Note(
-                f"{wide} of {len(published)} published figures lie more than {GAP_LIMIT} Monte Carlo errors from ours."
+                f"{wide} of {len(published)} published figures lie more than {GAP_LIMIT} Monte Carlo errors from ours.",
+                code="study.gaps",
             )
         )
     return StudyResult(study.name, seed, table, published, tuple(notes), overview(study, records), study.reference)

@@ -163,7 +163,7 @@ def _type_covariates(formula: Formula, table: pd.DataFrame, series: Mapping[str,
     if not digits:
         return []
     text = f"{listing(digits)} holds digits as text, and is read as numbers. For categories, write C({digits[0]})."
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, "data.digits-as-text")]
 
 
 def _responses(
@@ -284,13 +284,17 @@ def _few_clusters(top: Level) -> list[Note]:
     if len(top) >= FEW_CLUSTERS:
         return []
     text = f"There are only {len(top)} clusters ({top.name}), so intervals may be too short or depend on the prior."
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, "data.few-clusters")]
 
 
 def _misspelt(categories: dict[str, pd.Index], levels: list[Level]) -> list[Note]:
     labels = [*categories.items(), *((level.name, level.labels) for level in levels)]
     return [
-        Note(f"{name} has both {twins[0]!r} and {twins[1]!r}. If they are the same, spell them alike.", DataWarning)
+        Note(
+            f"{name} has both {twins[0]!r} and {twins[1]!r}. If they are the same, spell them alike.",
+            DataWarning,
+            "data.lookalike-labels",
+        )
         for name, spellings in labels
         if (twins := lookalikes(spellings))
     ]

@@ -43,7 +43,7 @@ def derived_weights(
         return Derived()
     name = f"1 / sampling fraction of {design.fpc}"
     text = f"No weight was given, so each {top.name} is weighted by the inverse of its stratum's sampling fraction."
-    return Derived({name: 1 / fraction[top.index]}, {top.name: name}, [Note(text)])
+    return Derived({name: 1 / fraction[top.index]}, {top.name: name}, [Note(text, code="weights.from-fpc")])
 
 
 def _from_final_weight(
@@ -52,19 +52,23 @@ def _from_final_weight(
     name, clusters = design.overall_weight, levels[0]
     if np.ptp(mean) <= 1e-6 * mean.mean():
         text = f"overall_weight {name!r} has the same mean in every {clusters.name}. {_LIMIT}"
-        return Derived(notes=[Note(f"{text} Pass cluster_weight if the survey provides it.")])
+        return Derived(notes=[Note(f"{text} Pass cluster_weight if the survey provides it.", code="weights.no-split")])
     if design.weight_split == 0:
-        return Derived(notes=[Note(f"With weight_split=0, all of overall_weight {name!r} goes to the units.")])
+        return Derived(
+            notes=[
+                Note(f"With weight_split=0, all of overall_weight {name!r} goes to the units.", code="weights.no-split")
+            ]
+        )
     if design.weight_split is None and psus.enumerated and len(levels) == 1:
         text = f"Each {clusters.name} holds whole strata and so was not sampled: all of {name!r} goes to the units."
-        return Derived(notes=[Note(text)])
+        return Derived(notes=[Note(text, code="weights.no-split")])
     if design.weight_split is None and not allowed:
         text = (
             f"overall_weight {name!r} differs between clusters, but no cluster weight was given, and with an explicit "
             "scaling none is derived. The scalings 'size' and 'effective' then ignore the first stage: leave scaling "
             "out, set the design's weight_split, or pass cluster_weight if the survey provides it."
         )
-        return Derived(notes=[Note(text, DataWarning)])
+        return Derived(notes=[Note(text, DataWarning, "weights.split-withheld")])
 
     split = 1.0 if design.weight_split is None else design.weight_split
     product = mean**split
@@ -86,7 +90,7 @@ def _from_final_weight(
     return Derived(
         dict(zip(names, _on_rows(stages, levels), strict=True)),
         {level.name: column for level, column in zip(levels, names, strict=False)},
-        [Note(text), Note(limit)],
+        [Note(text, code="weights.split"), Note(limit, code="weights.split-unknown")],
     )
 
 

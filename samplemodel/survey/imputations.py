@@ -111,12 +111,23 @@ def _unstack(data: pd.DataFrame, imputation: str) -> tuple[dict[str, pd.DataFram
     tables = {str(label): data[codes == code] for code, label in enumerate(labels)}
     notes = []
     if unnumbered.any():
-        notes.append(Note(f"Dropped {unnumbered.sum():,} rows in which {imputation!r} is missing.", DataWarning))
+        notes.append(
+            Note(
+                f"Dropped {unnumbered.sum():,} rows in which {imputation!r} is missing.",
+                DataWarning,
+                "data.unnumbered-rows",
+            )
+        )
     if "0" in tables and len(tables) > 1:
         holes = {label: int(table.isna().sum().sum()) for label, table in tables.items()}
         if holes.pop("0") > max(holes.values()):
             del tables["0"]
-            notes.append(Note("Imputation 0 has more missing values than the rest, and is left out as the original."))
+            notes.append(
+                Note(
+                    "Imputation 0 has more missing values than the rest, and is left out as the original.",
+                    code="data.original-left-out",
+                )
+            )
     return tables, notes
 
 
@@ -154,13 +165,13 @@ def stacking_notes(data: pd.DataFrame, table: pd.DataFrame, groups: Sequence[str
                     f"The data look like {len(counts)} stacked imputations, numbered by {name!r}. {remedy} "
                     f"If they are, pass imputation={name!r}."
                 )
-                return [Note(text, DataWarning)]
+                return [Note(text, DataWarning, "data.looks-stacked")]
     if copies := _copies(table, groups, values):
         text = (
             f"The rows come in sets of {copies} alike, as in stacked imputations. {remedy} If they are, name the "
             "column that numbers them with imputation= (--imputation); if a merge repeated the rows, drop the copies."
         )
-        return [Note(text, DataWarning)]
+        return [Note(text, DataWarning, "data.looks-stacked")]
     return []
 
 

@@ -153,14 +153,18 @@ class Psus:
             advice = "merge each with a similar stratum to do better, or choose a rule with lonely_psu"
             return [
                 *self.remarks,
-                Note(f"{start} {rule}, which overstates the variance; {advice}.", ApproximationWarning),
+                Note(
+                    f"{start} {rule}, which overstates the variance; {advice}.",
+                    ApproximationWarning,
+                    "variance.lonely-psu",
+                ),
             ]
         rule = {
             "adjust": "Its score is centred on zero, which overstates the variance.",
             "average": "It adds the mean variance of the other strata.",
             "certainty": "It is taken as certain, and adds no variance, not even from sampling within it.",
         }.get(self.rule, "")
-        return [*self.remarks, Note(f"{start} {rule}")]
+        return [*self.remarks, Note(f"{start} {rule}", code="variance.lonely-psu")]
 
     def describe(self) -> str:
         empty = int((~self.occupied).sum())
@@ -261,7 +265,7 @@ def _fpc_notes(fraction: Array, design: Design) -> tuple[Note, ...]:
     )
     subsampled = bool(design.weights_clusters and design.weights_units)
     serious = fraction.min() >= _WHOLE or (subsampled and fraction.mean() > _LARGE_FRACTION)
-    return (Note(text, ApproximationWarning if serious else None),)
+    return (Note(text, ApproximationWarning if serious else None, "variance.fpc"),)
 
 
 def _linked(left: Array, right: Array, count: int) -> Array:
@@ -302,6 +306,9 @@ def _join(by_row: Psus, cluster: Array, starts: Array, cluster_name: str, crosse
     )
     if crossed:
         text += f" Clusters also span strata, which are merged; if {cluster_name} ids restart, make them unique."
-    remarks = (Note(text, ApproximationWarning if crossed else None), *(by_row.remarks if fraction.any() else ()))
+    remarks = (
+        Note(text, ApproximationWarning if crossed else None, "variance.joined-psus"),
+        *(by_row.remarks if fraction.any() else ()),
+    )
     members = (np.cumsum(kept) - 1)[new_psu[by_row.of[starts]]]
     return Psus(members, merged, labels, fraction[kept], by_row.rule, joined, enumerated, remarks)

@@ -72,5 +72,5 @@ def unnamed_notes(plausible_values: PlausibleValues, columns: Iterable[Any]) -> 
                 f"plausible_values names {len(names)} columns, but the data also have {listing(more)}. If they are "
                 f"of the same series, name all {len(names) + len(more)}, as the survey's own results use them all."
             )
-            notes.append(Note(text, DataWarning))
+            notes.append(Note(text, DataWarning, "data.part-of-series"))
     return notes

@@ -158,13 +158,17 @@ def choose_rows(imputed: Imputed, design: Design, levels: Sequence[Sequence[str]
     if incomplete.any():
         detail = listing((f"{name}: {count:,}" for name, count in absent.sum().items() if count), 10)
         text = f"Dropped {incomplete.sum():,} of {inside.sum():,} rows with missing values ({detail})."
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "data.missing-values"))
     if zeros := counts.get("with zero weight"):
         tiny = (weightless & ~incomplete)[inside] & ~_weightless(considered, design, 0.0)
         remark = f" In {tiny.sum():,} it is below {NEGLIGIBLE:g}, as when zeros are misread from SAS." * bool(
             tiny.any()
         )
-        notes.append(Note(f"Dropped {zeros:,} of {inside.sum():,} rows with zero weight.{remark}", DataWarning))
+        notes.append(
+            Note(
+                f"Dropped {zeros:,} of {inside.sum():,} rows with zero weight.{remark}", DataWarning, "data.zero-weight"
+            )
+        )
     if not keep.any():
         raise InputError(" ".join(["No rows are left to fit.", *(note.text for note in notes), "Check the data."]))
 
@@ -192,10 +196,10 @@ def _in_subset(table: pd.DataFrame, design: Design, notes: list[Note]) -> Array:
             f"1 or 0. Make such a column first, as in data['chosen'] = data[{design.subset!r}] == 1."
         )
     inside = values == 1
-    notes.append(Note(f"The subset {design.subset!r} has {inside.sum():,} of {len(table):,} rows."))
+    notes.append(Note(f"The subset {design.subset!r} has {inside.sum():,} of {len(table):,} rows.", code="data.subset"))
     if not known.all():
         text = f"subset {design.subset!r} is missing in {(~known).sum():,} rows, which are taken to lie outside it."
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "data.subset-missing"))
     return inside
 
 

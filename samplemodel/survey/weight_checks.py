@@ -54,7 +54,7 @@ def _probability_in_disguise(values: Array, argument: str, name: str) -> list[No
         return []
     rival = "unit_prob, given the cluster" if argument == "overall_weight" else argument.replace("weight", "prob")
     text = f"{argument} {name!r} is never above 1, so it looks like a probability. If it is one, pass it as {rival}."
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, "weights.looks-like-probability")]
 
 
 def _absurd(values: Array, argument: str, name: str, rows: pd.Index) -> list[Note]:
@@ -74,7 +74,7 @@ def _absurd(values: Array, argument: str, name: str, rows: pd.Index) -> list[Not
         f"and its median is {np.median(values):g}. Such a value can decide the result. If it stands for zero or is a "
         "missing code, declare it missing."
     )
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, "weights.extreme")]
 
 
 def stage_notes(table: pd.DataFrame, design: Design, levels: Sequence[Level], unit_weight: Array) -> list[Note]:
@@ -88,7 +88,7 @@ def stage_notes(table: pd.DataFrame, design: Design, levels: Sequence[Level], un
             "rises, so it looks like a weight within clusters. If it does not include the cluster's weight, pass it "
             "as unit_weight."
         )
-        return [Note(text, DataWarning)]
+        return [Note(text, DataWarning, "weights.looks-conditional")]
     argument, name = design.weight_columns()[-1] if design.weights_units else ("", "")
     if not name or not clusters.is_constant(given := numbers(table[name], argument)):
         return []
@@ -113,7 +113,7 @@ def stage_notes(table: pd.DataFrame, design: Design, levels: Sequence[Level], un
         )
     else:
         return []
-    return [Note(text, DataWarning)] if text else []
+    return [Note(text, DataWarning, "weights.wrong-stage")] if text else []
 
 
 def misplaced_weight(design: Design, clusters: Level, unit_weight: Array) -> str:
@@ -177,4 +177,4 @@ def _overall_in_disguise(weight: Array, design: Design, levels: Sequence[Level])
         else f"unit_prob {design.unit_prob!r} looks like an overall probability: it is at most the cluster's in almost "
         "every row. If it includes the cluster's probability, pass its inverse as overall_weight."
     )
-    return Note(text, DataWarning)
+    return Note(text, DataWarning, "weights.looks-overall")

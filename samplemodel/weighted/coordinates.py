@@ -129,5 +129,5 @@ class Coordinates:
                 f"{what}, on the boundary, where the usual errors and intervals for variances do not hold. "
                 "Drop the random term, or use the sample model, whose prior keeps it inside."
             )
-            notes.append(Note(text, BoundaryWarning))
+            notes.append(Note(text, BoundaryWarning, "estimate.boundary"))
         return notes

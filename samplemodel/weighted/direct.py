@@ -206,7 +206,7 @@ def _threshold_notes(y: Array, response: str, threshold: float | None) -> list[N
         f"threshold is {threshold:g}, but {response} runs from {y.min():g} to {y.max():g}, so every share is "
         f"{int(threshold > y.max())}. Give it in the response's units."
     )
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, "indicator.threshold-far")]
 
 
 def _is_extreme(table: pd.DataFrame, is_share: bool) -> pd.Series:
@@ -222,7 +222,7 @@ def _without_variation(table: pd.DataFrame, is_share: bool) -> pd.Series:
 def _zero_error_notes(table: pd.DataFrame, is_share: bool) -> list[Note]:
     def note(chosen: pd.Series, text: str, category: type[ApproximationWarning] | None) -> list[Note]:
         named = f"{chosen.sum():,} of {len(table):,} domains ({listing(table.index[chosen])})"
-        return [Note(f"{named} {text}.", category)] if chosen.any() else []
+        return [Note(f"{named} {text}.", category, "direct.errors")] if chosen.any() else []
 
     flat = _without_variation(table, is_share)
     no_measure = "lie in one PSU or do not vary between PSUs, so their standard errors do not measure their precision"

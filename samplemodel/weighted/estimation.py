@@ -12,6 +12,7 @@ from samplemodel.core.errors import (
     ConvexHullError,
     Note,
     announce,
+    prefixed,
 )
 from samplemodel.core.machine import single_threaded_blas
 from samplemodel.inference.design_variance import design_variance
@@ -31,8 +32,12 @@ _MOST_FAILURES = 0.1
 _NOT_CONVERGED = Note(
     "The optimiser did not converge, so these numbers are unreliable. Simplify the random part, or check the weights.",
     ConvergenceWarning,
+    "estimate.not-converged",
 )
-WALD_INSTEAD = Note("With replicates or imputations, intervals and tests are Wald's, not the profile ratio's.")
+WALD_INSTEAD = Note(
+    "With replicates or imputations, intervals and tests are Wald's, not the profile ratio's.",
+    code="estimate.wald-intervals",
+)
 NOISY_MOMENTS = "Moments are noisy when heavily weighted clusters have few units; compare with pw and the sample model."
 
 
@@ -68,7 +73,7 @@ def estimate(
             else:
                 deviations, failures = _replicate(version, solver, solution, replication)
                 found += failures
-        notes += [Note(f"{label}: {note.text}", note.category) if label and note.category else note for note in found]
+        notes += [prefixed(f"{label}: ", note) if label and note.category else note for note in found]
         parts.append(Wald(names, solution.estimate, deviations, np.full(len(names), freedom), positive))
         solutions.append(solution)
 
@@ -108,14 +113,18 @@ def _replicate(
     gaps = gaps[good] - (gaps[good].mean(axis=0) if replication.is_biased else 0)
     # Replicates that all stay on a boundary say nothing of the error there.
     gaps[:, (full.estimate == 0) & ~gaps.any(axis=0)] = np.nan
-    notes = [] if good.all() else [Note(f"{failed}, and were left out of the variance.", ApproximationWarning)]
+    notes = (
+        []
+        if good.all()
+        else [Note(f"{failed}, and were left out of the variance.", ApproximationWarning, "variance.failed-replicates")]
+    )
     if not replication.is_biased and scales @ inside > 0.5:
         name = sample.levels[-1].name
         text = (
             f"The replicates mostly resample within each {name}, so the errors take these clusters as fixed. For "
             f"errors that include the variation of the {name} effects, leave out replication and name strata and psu."
         )
-        notes.append(Note(text, ApproximationWarning))
+        notes.append(Note(text, ApproximationWarning, "variance.within-clusters"))
     return gaps * np.sqrt(scales[good] * scales.sum() / scales[good].sum())[:, None], notes
 
 

@@ -80,8 +80,12 @@ def _final_weight(table: pd.DataFrame, design: Design, psus: Psus) -> tuple[Arra
         powers = [numbers(table[name], role) ** (-1 if role.endswith("prob") else 1) for role, name in stages]
         return np.prod(powers, axis=0), []
     if (fraction := psus.fraction[psus.of]).all():
-        return 1 / fraction, [Note("No weight was given, so it is the inverse of the stratum's sampling fraction.")]
-    return np.ones(len(table)), [Note("No weight was given: units are taken as equally likely.")]
+        return 1 / fraction, [
+            Note(
+                "No weight was given, so it is the inverse of the stratum's sampling fraction.", code="weights.from-fpc"
+            )
+        ]
+    return np.ones(len(table)), [Note("No weight was given: units are taken as equally likely.", code="weights.none")]
 
 
 def finite_numbers(table: pd.DataFrame, column: str) -> Array:

@@ -102,7 +102,7 @@ def _solve(pairs: Pairs, sizes: Array | None, sample: Sample, weights: Weights, 
             f"{clusters.parameters[0]} has the moment estimate {total - within:.4g}, and is set to zero. "
             + NOISY_MOMENTS
         )
-        notes.append(Note(text, BoundaryWarning))
+        notes.append(Note(text, BoundaryWarning, "estimate.boundary"))
     facts = {"Joint probabilities": pairs.description} | (
         {} if sizes is None else {"Residual variance": "Korn and Graubard's"}
     )

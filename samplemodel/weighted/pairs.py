@@ -35,7 +35,9 @@ class Pairs:
             self.description = "supplied by the user"
             self._probability = self._from_mapping(joint) if isinstance(joint, Mapping) else self._from_function(joint)
         single = int((clusters.counts == 1).sum())
-        self.notes = [Note(f"{single:,} clusters have one unit, and so no pair.")] if single else []
+        self.notes = (
+            [Note(f"{single:,} clusters have one unit, and so no pair.", code="estimate.no-pair")] if single else []
+        )
 
     def _rule(self, joint: str, unit_stratum: str | None) -> None:
         require_choice("joint", joint, ("auto", "srs", "hajek"))

@@ -96,6 +96,7 @@ def _solve(pairs: Pairs, sample: Sample, weights: Weights, full: Any) -> Solutio
                 Note(
                     "The effects are too large for the pairwise quadrature to be accurate. Compare with pml.",
                     ApproximationWarning,
+                    "estimate.quadrature",
                 )
             )
     facts = {"Joint probabilities": pairs.description}

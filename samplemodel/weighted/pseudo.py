@@ -179,7 +179,10 @@ def _fit(
             sample,
             notes=(
                 *sample.notes,
-                Note("Scaling applies to the unit weights; those of the middle levels keep their totals."),
+                Note(
+                    "Scaling applies to the unit weights; those of the middle levels keep their totals.",
+                    code="estimate.middle-weights",
+                ),
             ),
         )
     solver = partial(_gaussian, scaling) if sample.family.linear else partial(_discrete, scaling, points)
@@ -241,7 +244,11 @@ def _discrete(scaling: str, points: int | None, sample: Sample, weights: Weights
             else f"{more} would move an estimate by {shift:.2f} standard errors"
         )
         notes.append(
-            Note(f"Quadrature with points={used} may be inaccurate: {moved}. Raise points.", ApproximationWarning)
+            Note(
+                f"Quadrature with points={used} may be inaccurate: {moved}. Raise points.",
+                ApproximationWarning,
+                "estimate.quadrature",
+            )
         )
     if model.points == 1:
         model = NestedQuadrature(coordinates, weights, 2) if dimensions <= 12 else model

@@ -104,7 +104,7 @@ def replicate_columns(replication: Replication | None) -> list[str]:
 
 def _unused_fpc(psus: Psus) -> list[Note]:
     text = "The survey's replicates are used as they stand, so fpc has no effect. Use the sandwich or Bootstrap for it."
-    return [Note(text, ApproximationWarning)] if psus.fraction.any() else []
+    return [Note(text, ApproximationWarning, "variance.fpc-unused")] if psus.fraction.any() else []
 
 
 def _resample(group: Array, rng: np.random.Generator) -> Array:
@@ -257,7 +257,7 @@ class ReplicateWeights(Replication):
         )
         if self.scale is None:
             raise InputError(text)
-        return [Note(text, DataWarning if typical > 1 else None)]
+        return [Note(text, DataWarning if typical > 1 else None, "variance.replicate-scale")]
 
     def multipliers(self, rows: WeightedRows) -> Iterator[Array]:
         base = self._base(rows)[1]
@@ -279,7 +279,7 @@ class ReplicateWeights(Replication):
 
     def notes_for(self, rows: WeightedRows) -> list[Note]:
         name, base = self._base(rows)
-        replaced = Note(f"The replicate weights are taken to replace the {name}.")
+        replaced = Note(f"The replicate weights are taken to replace the {name}.", code="variance.replicated-weight")
         return [replaced, *self._check_scale(rows, base), *_unused_fpc(rows.psus)]
 
 

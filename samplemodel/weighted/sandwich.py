@@ -29,4 +29,4 @@ def single_psu_note(sample: Sample) -> list[Note]:
         f"{'A contrast of ' * (len(lone) > 1)}{listing(lone)} varies in one PSU only, so the standard errors that "
         "involve it are far too small. Merge categories, or drop it."
     )
-    return [Note(text, ApproximationWarning)] if lone else []
+    return [Note(text, ApproximationWarning, "variance.single-psu-term")] if lone else []

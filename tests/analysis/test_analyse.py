@@ -11,7 +11,7 @@ from helpers import SIMPLE, WEIGHTS, survey
 from samplemodel import ConvergenceError, InputError, Prior, Result, SeparationError, analyse, wee
 from samplemodel.analysis import methods
 from samplemodel.analysis.methods import Method, register_method
-from samplemodel.model.fit import Fit
+from samplemodel.api.fit import Fit
 
 DATA = survey().assign(n=lambda d: 60 + d.g)
 FRAME = DATA.groupby("g", as_index=False)[["x", "z"]].mean().assign(pupils=70)
@@ -119,8 +119,8 @@ def failing(error):
 @pytest.mark.parametrize(
     ("target", "name", "left"),
     [
-        ("samplemodel.model.sample_model.sample_posterior", "sample-model", {"pw", "el"}),
-        ("samplemodel.model.fit.Fit.check", "the checks", {"calibrated", "sample-model", "ignorable", "pw", "el"}),
+        ("samplemodel.api.sample_model.sample_posterior", "sample-model", {"pw", "el"}),
+        ("samplemodel.api.fit.Fit.check", "the checks", {"calibrated", "sample-model", "ignorable", "pw", "el"}),
     ],
 )
 def test_the_command_writes_whatever_finished(cli, monkeypatch, target, name, left):

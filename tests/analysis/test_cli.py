@@ -135,7 +135,7 @@ def test_a_cluster_file_and_missing_codes(cli):
     ],
 )
 def test_bad_input_exits_2_with_one_message_before_sampling(cli, monkeypatch, arguments, message):
-    monkeypatch.setattr("samplemodel.model.sample_model.sample_posterior", None)
+    monkeypatch.setattr("samplemodel.api.sample_model.sample_posterior", None)
     code, out, err = cli("fit", *arguments)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err

@@ -176,7 +176,7 @@ def test_each_level_takes_its_own_selection_model(run, monkeypatch):
     ],
 )
 def test_refusals_come_before_any_sampling(run, monkeypatch, formula, flags, message):
-    monkeypatch.setattr("samplemodel.model.sample_model.sample_posterior", None)
+    monkeypatch.setattr("samplemodel.api.sample_model.sample_posterior", None)
     code, out, err = run(formula, flags)
     assert (code, out) == (2, "")
     assert message in err

@@ -15,7 +15,7 @@ from samplemodel import (
     StratifiedPropensity,
     load,
 )
-from samplemodel.model import loading
+from samplemodel.api import loading
 
 pytestmark = [pytest.mark.short_run, pytest.mark.expects("is on its value given size")]
 DATA = survey().sample(frac=1, random_state=0).rename(index="row {}".format)

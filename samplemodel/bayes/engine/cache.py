@@ -36,7 +36,7 @@ def density_sources() -> list[Path]:
     """Every file that may shape a density: all that `bayes` is built on, and all of it but what follows a fit."""
     package = Path(__file__).parents[2]
     files = (path for layer in ("core", "population", "survey", "bayes") for path in (package / layer).rglob("*.py"))
-    return sorted(path for path in files if path.parent.name not in ("prediction", "checks", "files"))
+    return sorted(path for path in files if path.parent.name not in ("checks", "files"))
 
 
 @cache

@@ -87,7 +87,7 @@ class Program:
             f"{error} PyMC's own compiler was used in place of the native backend. The posterior is the same, but "
             'takes longer. Choose backend="pymc" to do so without this warning.'
         )
-        self.notes.append(Note(text, SampleModelWarning))
+        self.notes.append(Note(text, SampleModelWarning, "sampler.fallback"))
         self._use_pymc()
 
     def density(self, theta: Array) -> tuple[float, Array]:

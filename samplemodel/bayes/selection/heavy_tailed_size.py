@@ -43,7 +43,9 @@ class HeavyTailedSize(SizeRegression):
         ties = int((log_size >= log_size.max() - 1e-9).sum())
         if ties < 2 or self.sizes.censored.any():
             return np.inf
-        self.notes.append(Note(f"{ties} clusters share the largest size, which is taken as a top code."))
+        self.notes.append(
+            Note(f"{ties} clusters share the largest size, which is taken as a top code.", code="model.size-top-code")
+        )
         return float(log_size.max())
 
     def prepare(self, guide: Guide) -> None:

@@ -107,7 +107,8 @@ class LognormalPropensity(UnitSelection):
             self.notes.append(
                 Note(
                     f"In {even:,} of {len(clusters):,} clusters units are taken as equally likely, as their "
-                    "weights are."
+                    "weights are.",
+                    code="model.even-units",
                 )
             )
 
@@ -138,7 +139,7 @@ class LognormalPropensity(UnitSelection):
 
     def _reduce(self, reason: str, category: type[DataWarning] | None = None) -> None:
         self.active = False
-        self.notes.append(Note(reason, category))
+        self.notes.append(Note(reason, category, "model.no-propensity"))
 
     def tilt(self, scope: Scope) -> Tensor:
         return scope["propensity_slope"] * scope["propensity_tilt"]

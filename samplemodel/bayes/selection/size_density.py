@@ -109,7 +109,7 @@ class SizeDensity(ClusterSelection):
                 f"The certain clusters look like a take-all stratum: the probability jumps to 1, where "
                 f"{type(self).__name__} has it rise with size. The estimates are then biased; use FlexibleSize."
             )
-            self.notes.append(Note(text, DataWarning))
+            self.notes.append(Note(text, DataWarning, "model.take-all"))
         self.centre = float(sizes.log_size.mean())
         log_size = sizes.log_size - self.centre
         self.top = min(self.top_code(), 0.0 if sizes.censored.any() else np.inf) - self.centre
@@ -165,13 +165,15 @@ class SizeDensity(ClusterSelection):
     def _reduce(self) -> None:
         self.active = False
         terms = "areas and cluster-level terms" if self.nested else "cluster-level terms"
-        self.notes = [Note(f"The {terms} determine the sizes, so the first stage is ignorable.")]
+        self.notes = [
+            Note(f"The {terms} determine the sizes, so the first stage is ignorable.", code="model.sizes-explained")
+        ]
         if any(name not in ("Intercept", *self.sample.terms) for name in self.regressor_names):
             text = (
                 "Cluster probabilities differ only between strata, which this size model does not correct for. "
                 "Use FlexibleSize(), or put the strata in the formula."
             )
-            self.notes = [Note(text, DataWarning)]
+            self.notes = [Note(text, DataWarning, "model.strata-only")]
 
     def _declare_offsets(self, pattern_area: Array, start: float) -> list[Parameter]:
         area = self.sizes.stratum

@@ -68,7 +68,12 @@ class Sizes:
             jumps = bool(special.bdtr(near, near + certain.sum(), 0.4) < 0.01)
         notes = []
         if certain.any():
-            notes.append(Note(f"{certain.sum()} clusters have inclusion probability 1, and are taken as certain."))
+            notes.append(
+                Note(
+                    f"{certain.sum()} clusters have inclusion probability 1, and are taken as certain.",
+                    code="model.certain-clusters",
+                )
+            )
         misfit = np.where(certain, 0, ratio - log_rate[stratum])
         if weighted and pps and misfit.std() > 0.2 * log_size.std():
             text = (
@@ -76,7 +81,7 @@ class Sizes:
                 "Use size=None to model the probabilities themselves, name the strata, or, "
                 "if clusters were equally likely, pass pps=False."
             )
-            notes.append(Note(text, DataWarning))
+            notes.append(Note(text, DataWarning, "model.not-proportional"))
         return cls(sample, column, log_size, log_rate, certain, stratum, jumps, notes)
 
     @property

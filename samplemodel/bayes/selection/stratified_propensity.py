@@ -132,11 +132,14 @@ class StratifiedPropensity(UnitSelection):
                 "The strata's sample sizes are taken as fixed. The likelihood treats them as random, which understates "
                 "var(size) and, less, the between-cluster variance; predictions correct for it."
             )
-            self.notes.append(Note(text))
+            self.notes.append(Note(text, code="model.fixed-strata"))
         self.structure = (len(self.kept) > 0, strata.count > 2)
         if not np.ptp(np.log(strata.fractions), axis=1).any():
             self.notes.append(
-                Note("Every stratum of a cluster is sampled at the same rate, so the strata cause no bias.")
+                Note(
+                    "Every stratum of a cluster is sampled at the same rate, so the strata cause no bias.",
+                    code="model.equal-fractions",
+                )
             )
 
     def weights(self) -> Array:

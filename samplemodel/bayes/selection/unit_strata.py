@@ -101,7 +101,7 @@ def _fractions_from_weights(sample: Sample, code: Array, labels: list[Any]) -> t
             "Unit weights vary within strata of a cluster; each stratum's fraction is its units over their total "
             "weight."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "model.weights-vary-in-strata"))
     if not seen.all():
         share = seen / seen.sum(axis=1, keepdims=True)
         within = (logs - (share * logs).sum(axis=1, keepdims=True)) * seen
@@ -113,5 +113,5 @@ def _fractions_from_weights(sample: Sample, code: Array, labels: list[Any]) -> t
             f"{(~seen).sum():,} of {seen.size:,} cluster-by-stratum cells have no sampled unit. Their fractions are "
             "imputed as a cluster factor times a stratum factor; pass fractions= if you know them."
         )
-        notes.append(Note(text, ApproximationWarning))
+        notes.append(Note(text, ApproximationWarning, "model.empty-strata"))
     return np.exp(logs), notes

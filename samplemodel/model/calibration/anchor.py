@@ -43,13 +43,21 @@ def find_anchor(spec: Specification, samples: list[Sample]) -> Anchor:
     anchor = _best_available(samples, spec.unit.fixed_cells if spec.unit else None)
     if design.weights_clusters or design.weights_units:
         return anchor
-    return Anchor(anchor.method, anchor.solutions, [Note(f"The Design has no weights. {_ONLY_SPREAD}")], used=False)
+    return Anchor(
+        anchor.method,
+        anchor.solutions,
+        [Note(f"The Design has no weights. {_ONLY_SPREAD}", code="calibration.no-weights")],
+        used=False,
+    )
 
 
 def _best_available(samples: list[Sample], cells: Array | None) -> Anchor:
     """The census fit if it can be had, and otherwise pseudo-likelihood."""
     notes = [
-        Note(f"pml is no sound anchor for the variance of {level.name}, so only its interval's width is corrected.")
+        Note(
+            f"pml is no sound anchor for the variance of {level.name}, so only its interval's width is corrected.",
+            code="calibration.area-variance",
+        )
         for level in samples[0].levels[1:]
     ]
     if len(samples[0].levels) == 1:
@@ -58,13 +66,13 @@ def _best_available(samples: list[Sample], cells: Array | None) -> Anchor:
                 f"{fault} Calibration then aims at a population whose clusters are as large as their samples. That "
                 "differs from the true one only where the formula is wrong; unscaled weights would remove the gap."
             )
-            notes.append(Note(text))
+            notes.append(Note(text, code="calibration.scaled-weights"))
         try:
             solutions = [_checked(solve_census(cells, part, Weights.of(part), None)) for part in samples]
             return Anchor("cml", solutions, notes)
         except (SampleModelError, np.linalg.LinAlgError) as error:
             text = f"The census likelihood could not be fitted, so pml stands in for it. {error}"
-            notes = [Note(text, ApproximationWarning)]
+            notes = [Note(text, ApproximationWarning, "calibration.pml-anchor")]
     try:
         return Anchor("pml", [_checked(_pseudo_likelihood(part)) for part in samples], notes)
     except (SampleModelError, np.linalg.LinAlgError) as error:
@@ -72,7 +80,13 @@ def _best_available(samples: list[Sample], cells: Array | None) -> Anchor:
 
 
 def _none(reason: str) -> Anchor:
-    return Anchor(None, [], [Note(f"{reason} {_ONLY_SPREAD}", ApproximationWarning)], used=False, missing=reason)
+    return Anchor(
+        None,
+        [],
+        [Note(f"{reason} {_ONLY_SPREAD}", ApproximationWarning, "calibration.no-anchor")],
+        used=False,
+        missing=reason,
+    )
 
 
 def _checked(solution: Solution) -> Solution:

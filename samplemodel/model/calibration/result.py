@@ -62,7 +62,10 @@ class CalibratedResult(MultilevelResult):
                 f"The design has too few degrees of freedom ({self.sample.psus.freedom}) to judge the model by, so the "
                 "calibrated intervals are rough."
             )
-            self.limitation, notes = self.limitation or few, [*notes, Note(few, ApproximationWarning)]
+            self.limitation, notes = (
+                self.limitation or few,
+                [*notes, Note(few, ApproximationWarning, "calibration.few-psus")],
+            )
         against = f"against {self.anchor}, with" if self.anchor else "of the intervals' width only, with"
         self.facts = fit.facts | {"Calibration": f"{against} errors over {self.sample.psus.describe()}"}
         self.notes = tuple(dict.fromkeys(notes))
@@ -107,7 +110,7 @@ class CalibratedResult(MultilevelResult):
             title,
             facts,
             table.join(self.adjustments[["shift", "se_ratio"]]),
-            [*map(Note, [legend, *reasons]), *notes],
+            [*(Note(text, code="calibration.reason") for text in [legend, *reasons]), *notes],
         )
 
 
@@ -135,7 +138,12 @@ def calibrate(fit: Fitted) -> CalibratedResult:
     point = joint.estimate.copy()
     point[population] = trend.restore(estimate[None]).mean(axis=0)
     if given:
-        notes.append(Note(f"{', '.join(given)} keeps its posterior. The adjustments are those at its posterior mean."))
+        notes.append(
+            Note(
+                f"{', '.join(given)} keeps its posterior. The adjustments are those at its posterior mean.",
+                code="calibration.keeps-posterior",
+            )
+        )
     notes = [*_inherited_notes(fit), *notes, *anchor.notes, *sample.psus.notes(), *single_psu_note(sample)]
     adjustments = adjustment_table(
         draws, estimate, calibrated, posterior, anchored, anchor.method if anchor.used else None
@@ -148,7 +156,7 @@ def _inherited_notes(fit: Fitted) -> list[Note]:
     still_true = [*fit.sample.notes, *(note for spec in fit.model.specs for note in spec.notes)]
     kept = [note for note in fit.notes if note in still_true or note not in fit.model.notes]
     fpc = "Where the design's variance is below the posterior's, the posterior's is kept. So fpc only limits widening."
-    return kept + [Note(fpc)] * bool(fit.sample.design.fpc)
+    return kept + [Note(fpc, code="calibration.fpc")] * bool(fit.sample.design.fpc)
 
 
 def _influences(fit: Fitted, names: Sequence[str]) -> tuple[list[Array], list[Note]]:
@@ -156,7 +164,12 @@ def _influences(fit: Fitted, names: Sequence[str]) -> tuple[list[Array], list[No
     influences, notes = [], []
     for posterior in fit.posteriors:
         if posterior.influence is None:
-            notes = [Note("The saved fit lacks the clusters' log-likelihoods, so it was sampled again to find them.")]
+            notes = [
+                Note(
+                    "The saved fit lacks the clusters' log-likelihoods, so it was sampled again to find them.",
+                    code="calibration.sampled-again",
+                )
+            ]
             settings = replace(fit.settings, draws=max(fit.settings.draws, _FEWEST_DRAWS))
             posterior = sample_posterior(posterior.spec, settings)
         assert posterior.influence is not None

@@ -37,7 +37,7 @@ class Bernoulli(ExponentialFamily, LogitLink):
         first, second = (str(label).strip().casefold() for label in labels)
         success = 0 if first in _YES and second in _NO else 1
         text = f"The response {name!r} is taken as a success at {labels[success]!r}, and a failure at "
-        return 1.0 * (np.arange(2) == success), [Note(f"{text}{labels[1 - success]!r}.")]
+        return 1.0 * (np.arange(2) == success), [Note(f"{text}{labels[1 - success]!r}.", code="data.success-label")]
 
     def mean(self, eta: Array) -> Array:
         return special.expit(eta)

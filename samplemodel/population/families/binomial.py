@@ -22,7 +22,7 @@ class Binomial(Bernoulli):
         if response.failures is None:
             return self, []
         text = "Each row counts as its trials, and any unit weight as the weight of each of them."
-        return self.at(trials=response.values[:, 0] + response.failures), [Note(text)]
+        return self.at(trials=response.values[:, 0] + response.failures), [Note(text, code="data.trials")]
 
     @property
     def can_be_overdispersed(self) -> bool:

@@ -58,13 +58,13 @@ class Ordinal(LogitLink):
         notes = []
         if unused:
             text = f"Nobody has the level {listing(map(repr, unused))} of {response.name!r}, so it has no cut or share."
-            notes.append(Note(text, DataWarning))
+            notes.append(Note(text, DataWarning, "data.unused-category"))
         elif not response.labels and np.ptp(values) >= len(values):
             text = (
                 f"The response {response.name!r} takes the values {listing(labels, 12)}, with none between. They are "
                 "taken as neighbouring levels; if one is a missing code, declare it."
             )
-            notes.append(Note(text, DataWarning))
+            notes.append(Note(text, DataWarning, "data.category-gap"))
         return replace(self, values=tuple(values.tolist()), labels=labels), notes
 
     @property

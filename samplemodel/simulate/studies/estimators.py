@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from samplemodel.model.fit import Fit
-from samplemodel.model.sample_model import SampleModel
+from samplemodel.api.fit import Fit
+from samplemodel.api.sample_model import SampleModel
 from samplemodel.simulate.study import Estimator
 from samplemodel.survey.design import Design
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from samplemodel.api.fit import Fit
 from samplemodel.core.errors import InputError, announce, listing, require_choice
 from samplemodel.core.output import PathLike, as_path
 from samplemodel.model.checking import doubts
-from samplemodel.model.fit import Fit
 from samplemodel.simulate.census import DESIGNS, Census
 from samplemodel.simulate.studies.estimators import bayesian, weighted
 from samplemodel.simulate.study import Estimator, Scenario, Study

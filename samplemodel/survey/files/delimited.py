@@ -231,6 +231,7 @@ def read_delimited(path: Path, request: Request) -> Raw:
             Note(
                 f"The file is not UTF-8, and was read as {encoding}. If accents look wrong, name its encoding.",
                 DataWarning,
+                "file.encoding",
             )
         )
     glimpse = [cell for row in rows[header + 1 : HEAD_ROWS - 1] for cell in row]

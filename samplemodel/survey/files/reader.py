@@ -172,7 +172,8 @@ class Reader:
             if unusual(codes) and folded(name) in read - coded
         ]
         return [
-            Note(f"No cell holds the missing code {where}. Check how it is written.", DataWarning) for where in idle
+            Note(f"No cell holds the missing code {where}. Check how it is written.", DataWarning, "file.idle-code")
+            for where in idle
         ]
 
     def _role(self, name: Any) -> str | None:
@@ -199,7 +200,9 @@ class Reader:
             f"These labelled values are read as numbers: {listing(stray)}. Declare any that are missing codes.",
             f"The codes of {listing(factors)} have labels, but are read as numbers. For categories, write C(name).",
         ]
-        return [Note(text, DataWarning) for text, found in zip(texts, (stray, factors), strict=True) if found]
+        return [
+            Note(text, DataWarning, "file.cells") for text, found in zip(texts, (stray, factors), strict=True) if found
+        ]
 
     def _merger_notes(self, raw: Raw, table: pd.DataFrame) -> list[Note]:
         unsure = (
@@ -209,6 +212,7 @@ class Reader:
             Note(
                 f"{name} has both {twins[0]} and {twins[1]}, read as one number. If they are ids, list it in ids=.",
                 DataWarning,
+                "file.merged-numbers",
             )
             for name in unsure
             if (twins := merged_cells(raw.table[name], table[name]))

@@ -52,7 +52,7 @@ def read_statistical(path: Path, request: Request, kind: str) -> Raw:
     shown = [*raw.table.columns, *(text for _, column in raw.table.items() for text in _texts(column))]
     if guessed := [text for text in shown if text in decoder.guessed]:
         text = f"Some text is not UTF-8, and was read as cp1252: {guessed[0]!r}. If it looks wrong, name its encoding."
-        raw.notes.append(Note(text, DataWarning))
+        raw.notes.append(Note(text, DataWarning, "file.encoding"))
     return raw
 
 
@@ -113,4 +113,4 @@ def _with_odd_dates(
             except (OverflowError, ValueError):
                 odd.append(name)
     text = f"{listing(odd)} has dates outside the years 1 to 9999, and is read as the numbers that the file stores."
-    return table, [Note(text, DataWarning)] if odd else []
+    return table, [Note(text, DataWarning, "file.odd-dates")] if odd else []

@@ -160,7 +160,7 @@ def solve_discrete(weights: Weights, unit_weight: Array, full: Solution | None) 
             "boundary, where the usual errors and intervals for variances do not hold. Drop the random term, or use "
             "the sample model, whose prior keeps it inside."
         )
-        notes.append(Note(text, BoundaryWarning))
+        notes.append(Note(text, BoundaryWarning, "estimate.boundary"))
     facts = {"Quadrature": f"{model.points} adaptive points"}
     return replace(solution, influence=_influence(equations, point), notes=notes, facts=facts)
 

@@ -60,7 +60,7 @@ def evident_cells(sample: Sample) -> tuple[Array | None, list[Note]]:
         f"Units of one {level.name} with equal weights are taken as a stratum with a fixed sample size, because "
         "their weights add up to whole numbers."
     )
-    return cells, [Note(text)]
+    return cells, [Note(text, code="estimate.unit-strata")]
 
 
 def _whole(totals: Array, terms: Array | int) -> Array:

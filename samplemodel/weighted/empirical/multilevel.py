@@ -199,13 +199,13 @@ def _solve(
     profile, notes = ProfileRatio(equations, constraints, best), list(scores.notes)
     if theta[-2] <= 0:
         text = f"{sample.parameters[-2]} has the moment estimate {theta[-2]:.4g}, and is set to zero. " + NOISY_MOMENTS
-        notes.append(Note(text, BoundaryWarning))
+        notes.append(Note(text, BoundaryWarning, "estimate.boundary"))
     elif not scores.notes and not sample.clusters.is_constant(sample.unit_weight):
         text = (
             f"{sample.parameters[-2]} takes a cluster's units as drawn independently. If they were drawn in strata "
             "related to the outcome it is too low; use cml with unit_stratum, or the sample model."
         )
-        notes.append(Note(text))
+        notes.append(Note(text, code="estimate.independent-units"))
     facts = {"Scaling": scaling}
     facts |= {} if variances is None else {"Working variances": f"{variances[0]:g} between, {variances[1]:g} within"}
     facts |= {"Known means": ", ".join(f"{name} = {mean:g}" for name, mean in known.items())} if known else {}

@@ -289,7 +289,7 @@ def _tie_notes(distinct: Array, place: Array, weight: Array, q: float) -> list[N
         f"{mass[at]:.0%} of the population is tied at {distinct[at]:g}, which is the usual quantile. The estimate and "
         "interval are for the quantile interpolated up to that value from the one below."
     )
-    return [Note(text, ApproximationWarning)]
+    return [Note(text, ApproximationWarning, "estimate.tied-quantile")]
 
 
 def el_estimate(

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from scipy import special
 
 from samplemodel import InputError
+from samplemodel.areas.benchmark import Benchmark
+from samplemodel.areas.diagnostics import diagnose
+from samplemodel.areas.frames.census import Cells
+from samplemodel.areas.groups import Groups
+from samplemodel.areas.indicators import Gini, Quantile, UserIndicator
+from samplemodel.areas.simulation import tasks
+from samplemodel.areas.simulation.linking import Links
 from samplemodel.bayes.draws import Units
-from samplemodel.bayes.prediction import tasks
-from samplemodel.bayes.prediction.benchmark import Benchmark
-from samplemodel.bayes.prediction.census import Cells
-from samplemodel.bayes.prediction.diagnostics import diagnose
-from samplemodel.bayes.prediction.groups import Groups
-from samplemodel.bayes.prediction.indicators import Gini, Quantile, UserIndicator
-from samplemodel.bayes.prediction.linking import Links
 
 seeds = st.integers(0, 10**6)
 

@@ -64,7 +64,12 @@ def diagnose(predicted: pd.DataFrame, description: str, max_cv: float, categorie
         "Unreliable": f"{table['unreliable'].sum():,} of {len(table):,} predictions have a CV above {max_cv:.0%}",
     }
     if len(compared) < _FEWEST_AREAS or both[["estimate", "direct"]].nunique().min() < 2:
-        notes = [Note(f"Fewer than {_FEWEST_AREAS} areas have a direct estimate with an error, so none is compared.")]
+        notes = [
+            Note(
+                f"Fewer than {_FEWEST_AREAS} areas have a direct estimate with an error, so none is compared.",
+                code="prediction.few-direct",
+            )
+        ]
         return AreaDiagnostics(table, facts, tuple(notes), description, max_cv)
     facts["Unreliable"] += f", as do {(direct_cv > max_cv).sum():,} of {direct_cv.notna().sum():,} direct estimates"
     facts["Median CV"] = (
@@ -91,7 +96,7 @@ def diagnose(predicted: pd.DataFrame, description: str, max_cv: float, categorie
             f"The predictions differ from the direct estimates more often than chance allows, in {listing(apart)}. "
             "Look at the plot and at fit.check(); a transform, a covariate or a level of the model may be missing."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "prediction.direct-disagrees"))
     return AreaDiagnostics(table, facts, tuple(notes), description, max_cv)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from samplemodel.bayes.prediction.frame import Frame
-from samplemodel.bayes.prediction.groups import spanning
-from samplemodel.bayes.prediction.indicators import Average, Distributional, Indicator
-from samplemodel.bayes.prediction.observed import observed
+from samplemodel.areas.frames.frame import Frame
+from samplemodel.areas.frames.observed import observed
+from samplemodel.areas.groups import spanning
+from samplemodel.areas.indicators import Average, Distributional, Indicator
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, blocks
 from samplemodel.core.errors import InputError, Note
@@ -48,7 +48,7 @@ def direct_estimates(specs: list[Specification], frame: Frame, indicator: Indica
             "direct(), and pass them to diagnostics()."
         )
         empty = np.full(count * (len(indicator.categories) or 1), np.nan)
-        return Direct(empty, empty, units, area, [Note(text)])
+        return Direct(empty, empty, units, area, [Note(text, code="direct.no-column")])
     stage = _Stage.of(sample, frame)
     each = np.array([_estimate(spec, indicator, area, people, count, stage) for spec in specs])
     notes = stage.notes()
@@ -144,7 +144,7 @@ class _Stage:
 
     def notes(self) -> list[Note]:
         if self.refusal:
-            return [Note(f"The direct estimates have no errors. {self.refusal}")]
+            return [Note(f"The direct estimates have no errors. {self.refusal}", code="direct.no-errors")]
         return [] if self.stratum is not None else [Note(f"For direct_se: {n.text}") for n in self.sample.psus.notes()]
 
     def variances(self, unit: Array, area: Array, contribution: Array, count: int) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from samplemodel.bayes.prediction.census import Cells
+from samplemodel.areas.frames.census import Cells
 from samplemodel.core.arrays import Array, group_starts
 
 _SPARE_CANDIDATES = 2_000

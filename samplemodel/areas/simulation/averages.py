@@ -8,13 +8,13 @@ from typing import TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from samplemodel.bayes.prediction.effects import UNLIMITED, Part, alike_clusters, draw_clusters, draw_counts
-from samplemodel.bayes.prediction.frame import Frame, Standing
-from samplemodel.bayes.prediction.from_census import CensusBlock
-from samplemodel.bayes.prediction.from_means import MeansBlock
-from samplemodel.bayes.prediction.indicators import Average
-from samplemodel.bayes.prediction.outcomes import TILE
-from samplemodel.bayes.prediction.tasks import Tasks
+from samplemodel.areas.frames.frame import Frame, Standing
+from samplemodel.areas.indicators import Average
+from samplemodel.areas.simulation.effects import UNLIMITED, Part, alike_clusters, draw_clusters, draw_counts
+from samplemodel.areas.simulation.from_census import CensusBlock
+from samplemodel.areas.simulation.from_means import MeansBlock
+from samplemodel.areas.simulation.outcomes import TILE
+from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum
 from samplemodel.core.errors import Note
 
@@ -69,7 +69,7 @@ class Averages:
             f"To save time, {sharing:,} unsampled clusters that the selection model cannot tell apart share simulated "
             "effects. Their own intervals are unchanged, and an aggregate's is up to about 2% longer."
         )
-        return [Note(text)] if sharing else []
+        return [Note(text, code="prediction.shared-effects")] if sharing else []
 
     def map(self, function: Callable[[Block], T]) -> Iterator[T]:
         """`function` of every block of pieces. The blocks are seeded, and so the same each time."""

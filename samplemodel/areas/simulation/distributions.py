@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from samplemodel.bayes.prediction.effects import Part
-from samplemodel.bayes.prediction.frame import Frame
-from samplemodel.bayes.prediction.from_census import CensusBlock
-from samplemodel.bayes.prediction.indicators import Distributional
-from samplemodel.bayes.prediction.outcomes import TILE
-from samplemodel.bayes.prediction.tasks import Tasks
+from samplemodel.areas.frames.frame import Frame
+from samplemodel.areas.indicators import Distributional
+from samplemodel.areas.simulation.effects import Part
+from samplemodel.areas.simulation.from_census import CensusBlock
+from samplemodel.areas.simulation.outcomes import TILE
+from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core.arrays import Array, blocks
 
 _VALUES_AT_ONCE, _FEWEST_DRAWS = 2_000_000, 4

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from samplemodel.bayes.prediction.request import Quantity, read_request
-from samplemodel.bayes.prediction.result import Prediction
-from samplemodel.bayes.prediction.tasks import Tasks
+from samplemodel.areas.prediction import Prediction
+from samplemodel.areas.request import Quantity, read_request
+from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core.errors import ConvergenceWarning, InputError, announce, require_count
 from samplemodel.core.machine import available_cores
 from samplemodel.core.output import PathLike

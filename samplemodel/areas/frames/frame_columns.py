@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplemodel.bayes.prediction.census import first_rows
+from samplemodel.areas.frames.census import first_rows
 from samplemodel.bayes.selection.base import ClusterSelection
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
@@ -25,10 +25,15 @@ def read_rows(sample: Sample, data: Any) -> tuple[pd.DataFrame, list[Note]]:
                 f"The fit is to the subset {subset!r}, and the frame has no such column, so it is taken to describe "
                 "that subset only. If it describes everyone, add the column to a census."
             )
-            notes.append(Note(text, DataWarning))
+            notes.append(Note(text, DataWarning, "frame.no-subset"))
         else:
             inside = subset_rows(table, subset)
-            notes.append(Note(f"Predictions are for the {inside.sum():,} rows of the frame where {subset!r} is true."))
+            notes.append(
+                Note(
+                    f"Predictions are for the {inside.sum():,} rows of the frame where {subset!r} is true.",
+                    code="frame.subset",
+                )
+            )
             table = table[inside]
     if table.empty:
         raise InputError("The frame has no rows to predict. Give one for each cluster, or for each unit.")

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from samplemodel.areas.frames import agreement, frame_columns
+from samplemodel.areas.frames.census import Cells, first_rows
 from samplemodel.bayes.draws import Clusters
-from samplemodel.bayes.prediction import agreement, frame_columns
-from samplemodel.bayes.prediction.census import Cells, first_rows
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, Note, listing

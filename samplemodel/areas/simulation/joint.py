@@ -7,12 +7,12 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from samplemodel.bayes.prediction.averages import Averages, Block
-from samplemodel.bayes.prediction.distributions import Distributions
-from samplemodel.bayes.prediction.effects import Part
-from samplemodel.bayes.prediction.indicators import Average, Distributional, UserIndicator
-from samplemodel.bayes.prediction.request import Request
-from samplemodel.bayes.prediction.tasks import Tasks
+from samplemodel.areas.indicators import Average, Distributional, UserIndicator
+from samplemodel.areas.request import Request
+from samplemodel.areas.simulation.averages import Averages, Block
+from samplemodel.areas.simulation.distributions import Distributions
+from samplemodel.areas.simulation.effects import Part
+from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core import limits
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, Note

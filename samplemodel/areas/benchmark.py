@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from samplemodel.bayes.prediction.groups import By, Groups, group_areas
+from samplemodel.areas.groups import By, Groups, group_areas
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.survey.ids import match_ids
@@ -79,13 +79,18 @@ def _moved(means: Array, shares: Array, target: Array, low: float, high: float) 
 
 def _notes(moves: list[tuple[Any, float, float, float]]) -> list[Note]:
     shown = listing(f"{label} from {model:.4g} to {target:.4g}" for label, model, _, target in moves)
-    notes = [Note(f"Each draw is benchmarked, which moves {shown}. The intervals take the benchmark as exact.")]
+    notes = [
+        Note(
+            f"Each draw is benchmarked, which moves {shown}. The intervals take the benchmark as exact.",
+            code="prediction.benchmarked",
+        )
+    ]
     if far := [label for label, model, se, target in moves if abs(target - model) > _FAR * se + 1e-9 * abs(model)]:
         text = (
             f"The benchmark of {listing(far)} is more than {_FAR} standard errors from the model's figure. Check that "
             "both describe the same people in the same units; if they do, the model does not fit."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "prediction.benchmark-far"))
     return notes
 
 

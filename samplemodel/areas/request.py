@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from samplemodel.bayes.prediction import indicators
-from samplemodel.bayes.prediction.benchmark import Benchmark, read_benchmark
-from samplemodel.bayes.prediction.frame import Frame, read_frame
-from samplemodel.bayes.prediction.groups import By
-from samplemodel.bayes.prediction.indicators import Average, Indicator
+from samplemodel.areas import indicators
+from samplemodel.areas.benchmark import Benchmark, read_benchmark
+from samplemodel.areas.frames.frame import Frame, read_frame
+from samplemodel.areas.groups import By
+from samplemodel.areas.indicators import Average, Indicator
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing, require_choice, require_fraction
@@ -131,7 +131,7 @@ def _gini_notes(spec: Specification) -> list[Note]:
         f"{np.mean(y < 0):.0%} of the sampled outcomes are negative, so a Gini coefficient may exceed 1, and is "
         "unstable where an area's mean is near 0."
     )
-    return [Note(text, DataWarning)] if np.mean(y < 0) > 0.05 else []
+    return [Note(text, DataWarning, "indicator.negative-outcomes")] if np.mean(y < 0) > 0.05 else []
 
 
 def _read_threshold(spec: Specification, threshold: Any) -> tuple[float, str, list[Note]]:
@@ -157,11 +157,21 @@ def _read_threshold(spec: Specification, threshold: Any) -> tuple[float, str, li
         return line, shown, []
     text = f"The threshold {shown} lies far outside the range of {response} in the sample, {low:.4g} to {high:.4g}. "
     if spec.transform is not None:
-        return line, shown, [Note(text + "With transform=, give it in the response's own units.", DataWarning)]
+        return (
+            line,
+            shown,
+            [
+                Note(
+                    text + "With transform=, give it in the response's own units.",
+                    DataWarning,
+                    "indicator.threshold-far",
+                )
+            ],
+        )
     text += (
         'To give it on the original scale, write the response as it was measured and pass transform="log" or '
         f'"box-cox" to SampleModel. Otherwise give it on the scale of {response}.'
     )
     if "(" in response:
         raise InputError(text)
-    return line, shown, [Note(text, DataWarning)]
+    return line, shown, [Note(text, DataWarning, "indicator.threshold-far")]

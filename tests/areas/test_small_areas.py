@@ -11,11 +11,11 @@ from helpers import ROOT, WEIGHTS, quick, survey
 from scipy import special
 
 from samplemodel import ApproximationWarning, DataWarning, Design, InputError, LognormalSize, SampleModel, load
+from samplemodel.areas.indicators import BackTransformedMean, Gap, Share
+from samplemodel.areas.request import read_request
+from samplemodel.areas.simulation import effects, from_census
+from samplemodel.areas.simulation.outcomes import Outcomes
 from samplemodel.bayes.draws import Units
-from samplemodel.bayes.prediction import effects, from_census
-from samplemodel.bayes.prediction.indicators import BackTransformedMean, Gap, Share
-from samplemodel.bayes.prediction.outcomes import Outcomes
-from samplemodel.bayes.prediction.request import read_request
 from samplemodel.simulate.poverty import poverty_population, poverty_sample
 
 LINE = 6000
@@ -229,7 +229,7 @@ def test_random_slopes_and_a_census_in_single_precision(town, monkeypatch):
     census, data, _ = town
     fit = quick("y ~ x + side + (1 + x | g)", data.assign(y=data.y + data.side + data.x * (data.g % 4)))
     frame = census.groupby("g").agg(x=("x", "mean"), side=("side", "mean"), n=("x", "size"))
-    monkeypatch.setattr("samplemodel.bayes.prediction.census._DOUBLE_PRECISION_ENTRIES", 0)
+    monkeypatch.setattr("samplemodel.areas.frames.census._DOUBLE_PRECISION_ENTRIES", 0)
     agree(fit.predict(census, quantity=lambda y, w: y.mean()), fit.predict(frame, units="n"), 1000)
 
 

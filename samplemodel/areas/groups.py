@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplemodel.bayes.prediction.census import first_rows
+from samplemodel.areas.frames.census import first_rows
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, listing
 from samplemodel.survey.columns import find_column

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from samplemodel.areas.frames.counts import IMPUTATIONS
+from samplemodel.areas.frames.frame import Frame, Standing
+from samplemodel.areas.frames.observed import observed_counts
+from samplemodel.areas.simulation import allocation
 from samplemodel.bayes.draws import Draws
-from samplemodel.bayes.prediction import allocation
-from samplemodel.bayes.prediction.counts import IMPUTATIONS
-from samplemodel.bayes.prediction.frame import Frame, Standing
-from samplemodel.bayes.prediction.observed import observed_counts
 from samplemodel.bayes.selection.base import ClusterSelection, Law
 from samplemodel.bayes.specification import Specification
 from samplemodel.core import limits

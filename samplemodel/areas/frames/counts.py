@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from samplemodel.areas.frames.observed import observed_counts
 from samplemodel.bayes import statistics
 from samplemodel.bayes.draws import Clusters, Draws
-from samplemodel.bayes.prediction.observed import observed_counts
 from samplemodel.bayes.selection.sizes import Sizes
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import CACHED_ROWS, Array, blocks, independent_columns, weighted_least_squares
@@ -78,12 +78,12 @@ def read_counts(
             f"{size or column!r} {gap} the sum of a cluster's unit weights, so it is not taken as the number of units. "
             "If it is that number, say so with units=."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "frame.size-is-no-count"))
     if not units and not counts_units:
         count[:] = listed[:] = np.nan
     elif not units and column is not None:
         text = f"The frame's {column!r} is taken as each cluster's number of units; name another with units=."
-        notes.append(Note(text))
+        notes.append(Note(text, code="frame.size-is-count"))
     size_is_count = bool(size) and counts_units
     if (fallback := sizes if size_is_count else implied) is not None:
         listed = np.where(np.isnan(listed), np.maximum(fallback, observed_counts(sample)), listed)
@@ -222,4 +222,4 @@ def weighting_note(spec: Specification, draws: Draws, count: Array) -> list[Note
         "knows, so totals "
         f"and aggregates are too {'low' if t > 0 else 'high'}. Add the log of that number to the formula."
     )
-    return [Note(text, ApproximationWarning)] if abs(t) > _CLEAR else []
+    return [Note(text, ApproximationWarning, "prediction.count-effect")] if abs(t) > _CLEAR else []

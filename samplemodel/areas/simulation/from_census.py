@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from samplemodel.areas.frames.census import Cells
+from samplemodel.areas.frames.frame import Frame, Standing
+from samplemodel.areas.frames.observed import observed, runs
+from samplemodel.areas.indicators import Average
+from samplemodel.areas.simulation.effects import Part, draw_clusters
+from samplemodel.areas.simulation.linking import Links
+from samplemodel.areas.simulation.outcomes import TILE, Outcomes, selection_within
 from samplemodel.bayes.draws import Draws, Units
-from samplemodel.bayes.prediction.census import Cells
-from samplemodel.bayes.prediction.effects import Part, draw_clusters
-from samplemodel.bayes.prediction.frame import Frame, Standing
-from samplemodel.bayes.prediction.indicators import Average
-from samplemodel.bayes.prediction.linking import Links
-from samplemodel.bayes.prediction.observed import observed, runs
-from samplemodel.bayes.prediction.outcomes import TILE, Outcomes, selection_within
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum
 
 # From this many units in an average cell, it is quicker to draw each cell's total than each unit.

@@ -26,7 +26,7 @@ def compare_covariates(sample: Sample, X: Array, labels: Array, found: Array) ->
             f"{high[column]:.4g}, in {far[:, column].sum():,} clusters; it is {X[worst, column]:.4g} in "
             f"{labels[worst]}. Check its units and missing codes."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "frame.covariate-range"))
     differs = (np.abs(X[found] - sample.X[sample.clusters.starts]) > 0.02 * span) & sample.cluster_columns
     differs[found < 0] = False
     if differs.any():
@@ -34,7 +34,7 @@ def compare_covariates(sample: Sample, X: Array, labels: Array, found: Array) ->
             f"The frame and the sample disagree on {listing(np.array(sample.terms)[differs.any(axis=0)])} for "
             f"{sample.clusters.name} {listing(sample.clusters.labels[differs.any(axis=1)])}. Check that the ids match."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "frame.covariate-differs"))
     return notes
 
 
@@ -76,9 +76,14 @@ def _compare_sizes(sizes: Sizes, clusters: Clusters, found: Array) -> tuple[Clus
             f"The frame's {what} differs somewhat from the sample's. The model needs the one that was used in "
             "selection."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note(text, DataWarning, "frame.size-differs"))
     if not sizes.column and abs(shift) > 1e-3:
-        notes.append(Note(f"The frame's {what} is on another scale than the sample's, and is brought to that one."))
+        notes.append(
+            Note(
+                f"The frame's {what} is on another scale than the sample's, and is brought to that one.",
+                code="frame.size-rescaled",
+            )
+        )
         clusters = replace(clusters, log_size=clusters.log_size - shift)
     return clusters, notes
 
@@ -95,17 +100,21 @@ def _log_rate(sizes: Sizes, eligible: Array | None) -> tuple[float, list[Note]]:
             "Neither the cluster weights nor a partial frame show the sampling fraction, so it is taken as small. "
             "Give the Design true cluster weights or probabilities, or the frame each cluster's size."
         )
-        return (0.0, []) if plausible else (float(np.log(weight.min() * _SMALL)), [Note(text, ApproximationWarning)])
+        return (
+            (0.0, [])
+            if plausible
+            else (float(np.log(weight.min() * _SMALL)), [Note(text, ApproximationWarning, "frame.fraction-unknown")])
+        )
     # Clusters drawn from all areas at once stand also for those of the areas that they happened to miss.
     population = min(int(eligible.sum()), len(eligible), key=lambda count: abs(np.log(weight.sum() / count)))
     gap = float(np.log(weight.sum() / population))
     if level.weight_column is None:
         text = "With no cluster weight, the frame is taken as the whole population, to find the sampling fraction."
-        return gap, [Note(text)]
+        return gap, [Note(text, code="frame.taken-as-whole")]
     if plausible and abs(gap) < 0.1 + 4 * weight.std() / weight.mean() / len(weight) ** 0.5:
         return 0.0, []
     text = (
         f"The cluster weights sum to {weight.sum():,.4g} and the frame has {population:,} clusters ({level.name}), so "
         "the weights are taken as rescaled. If the frame is only part of the population, say partial=True."
     )
-    return gap, [Note(text, DataWarning)]
+    return gap, [Note(text, DataWarning, "frame.weights-rescaled")]

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from samplemodel.areas.frames import agreement, frame_columns
+from samplemodel.areas.frames.census import Cells, evaluate, first_rows, person_weights, read_cells, require_filled
+from samplemodel.areas.frames.counts import Link, read_counts
+from samplemodel.areas.frames.observed import observed_counts, runs
+from samplemodel.areas.frames.upper import UpperLevel, read_upper
+from samplemodel.areas.groups import By, Groups, group_rows
 from samplemodel.bayes.draws import Clusters, Units
-from samplemodel.bayes.prediction import agreement, frame_columns
-from samplemodel.bayes.prediction.census import Cells, evaluate, first_rows, person_weights, read_cells, require_filled
-from samplemodel.bayes.prediction.counts import Link, read_counts
-from samplemodel.bayes.prediction.groups import By, Groups, group_rows
-from samplemodel.bayes.prediction.observed import observed_counts, runs
-from samplemodel.bayes.prediction.upper import UpperLevel, read_upper
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, group_starts
 from samplemodel.core.errors import InputError, Note, listing

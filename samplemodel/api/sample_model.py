@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from samplemodel.api.fit import Fit
 from samplemodel.bayes.engine.nuts import Settings
 from samplemodel.bayes.sampling import require_room, sample_posterior
 from samplemodel.core.errors import announce, require_count, require_fraction
 from samplemodel.core.machine import available_cores
 from samplemodel.model.description import ModelDescription
-from samplemodel.model.fit import Fit
 
 _TARGET_ACCEPT = 0.85
 

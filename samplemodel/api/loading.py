@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from samplemodel.api.fit import Fit
+from samplemodel.api.sample_model import SampleModel
 from samplemodel.bayes.engine.nuts import Settings
 from samplemodel.bayes.inference_data import from_datasets
 from samplemodel.bayes.priors import Prior
@@ -23,8 +25,6 @@ from samplemodel.core.errors import InputError, SampleModelError, SampleModelWar
 from samplemodel.core.machine import available_cores
 from samplemodel.core.output import PathLike, as_path
 from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, decode_column, decode_index, decode_notes
-from samplemodel.model.fit import Fit
-from samplemodel.model.sample_model import SampleModel
 from samplemodel.survey.design import Design
 from samplemodel.survey.source import Source
 

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from samplemodel.areas.diagnostics import AreaDiagnostics, diagnose, read_direct
+from samplemodel.areas.direct import direct_estimates
+from samplemodel.areas.frames.frame import Frame, Standing
+from samplemodel.areas.groups import Groups, group_areas
+from samplemodel.areas.request import Request
+from samplemodel.areas.simulation import caveats
+from samplemodel.areas.simulation.averages import Block
+from samplemodel.areas.simulation.effects import Part
+from samplemodel.areas.simulation.joint import Joint
+from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.bayes.draws import Draws
-from samplemodel.bayes.prediction import caveats
-from samplemodel.bayes.prediction.averages import Block
-from samplemodel.bayes.prediction.diagnostics import AreaDiagnostics, diagnose, read_direct
-from samplemodel.bayes.prediction.direct import direct_estimates
-from samplemodel.bayes.prediction.effects import Part
-from samplemodel.bayes.prediction.frame import Frame, Standing
-from samplemodel.bayes.prediction.groups import Groups, group_areas
-from samplemodel.bayes.prediction.joint import Joint
-from samplemodel.bayes.prediction.request import Request
-from samplemodel.bayes.prediction.tasks import Tasks
 from samplemodel.bayes.specification import Specification
 from samplemodel.core import limits
 from samplemodel.core.arrays import Array, blocks

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from samplemodel.bayes.prediction.outcomes import Outcomes
+from samplemodel.areas.simulation.outcomes import Outcomes
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError
 

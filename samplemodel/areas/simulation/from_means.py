@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
+from samplemodel.areas.frames.observed import observed
+from samplemodel.areas.indicators import Average
+from samplemodel.areas.simulation.effects import Part
+from samplemodel.areas.simulation.outcomes import TILE, Outcomes, selection_within
 from samplemodel.bayes.draws import Units
-from samplemodel.bayes.prediction.effects import Part
-from samplemodel.bayes.prediction.indicators import Average
-from samplemodel.bayes.prediction.observed import observed
-from samplemodel.bayes.prediction.outcomes import TILE, Outcomes, selection_within
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum, normal_nodes
 
 _SPREAD_NODES = 7

@@ -3,16 +3,16 @@
 import numpy as np
 from scipy import special
 
+from samplemodel.areas.frames.counts import weighting_note
+from samplemodel.areas.frames.frame import Frame
+from samplemodel.areas.frames.observed import observed_counts
+from samplemodel.areas.groups import Groups, spanning
+from samplemodel.areas.request import Request
+from samplemodel.areas.simulation import allocation
+from samplemodel.areas.simulation.effects import Part
+from samplemodel.areas.simulation.outcomes import selection_within
 from samplemodel.bayes import statistics
 from samplemodel.bayes.draws import Clusters, Draws
-from samplemodel.bayes.prediction import allocation
-from samplemodel.bayes.prediction.counts import weighting_note
-from samplemodel.bayes.prediction.effects import Part
-from samplemodel.bayes.prediction.frame import Frame
-from samplemodel.bayes.prediction.groups import Groups, spanning
-from samplemodel.bayes.prediction.observed import observed_counts
-from samplemodel.bayes.prediction.outcomes import selection_within
-from samplemodel.bayes.prediction.request import Request
 from samplemodel.bayes.selection.base import ClusterSelection
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, independent_columns, scatter_sum
@@ -30,30 +30,39 @@ def approximations(spec: Specification, request: Request) -> list[Note]:
             "This quantity is not linear in the covariates, and the frame has only their means. Their spread within "
             "clusters is taken as normal, and as in the sample; a census needs no such step."
         )
-        notes.append(Note(text, ApproximationWarning))
+        notes.append(Note(text, ApproximationWarning, "prediction.from-means"))
     if allocation.needs_correction(spec) and not allocation.can_correct(spec):
         text = (
             "With random slopes, fixed stratum sizes are not corrected for, so intervals given size may be too short."
         )
-        notes.append(Note(text, ApproximationWarning))
+        notes.append(Note(text, ApproximationWarning, "prediction.fixed-strata"))
     if spec.unit is not None and not selection_within(spec):
         text = (
             "The unobserved trials of a sampled cluster follow the population's law, and not that of the rows that "
             "were left out. This matters only where a large share of a cluster's rows was sampled."
         )
         large = np.nanmax(np.r_[0, observed_counts(sample) / frame.sampled_count]) > 0.1
-        notes.append(Note(text, ApproximationWarning if large else None))
+        notes.append(Note(text, ApproximationWarning if large else None, "prediction.unseen-trials"))
     response = sample.formula.restore(sample.formula.response)
     if sample.family.has_trials:
-        notes.append(Note("The units are trials, so a mean is the share that succeed and a total their number."))
+        notes.append(
+            Note(
+                "The units are trials, so a mean is the share that succeed and a total their number.",
+                code="prediction.trials",
+            )
+        )
     elif "(" in response:
         back = (
             " For that, fit the plain response with transform=." if sample.family.linear and not spec.transform else ""
         )
-        notes.append(Note(f"Predictions are of {response}, and are not transformed back.{back}"))
+        notes.append(
+            Note(f"Predictions are of {response}, and are not transformed back.{back}", code="prediction.scale")
+        )
     if frame.partial:
         sampled = f"{(frame.position >= 0).sum():,} of its {len(frame.labels):,} clusters have the id of a sampled one"
-        notes.append(Note(f"The frame is partial, so areas and aggregates cover its rows only; {sampled}."))
+        notes.append(
+            Note(f"The frame is partial, so areas and aggregates cover its rows only; {sampled}.", code="frame.partial")
+        )
     return notes
 
 
@@ -62,20 +71,22 @@ def _count_notes(frame: Frame) -> list[Note]:
     if unknown := int(np.isnan(frame.count).sum()):
         start = f"{unknown:,} clusters have no number of units in the frame, so "
         if frame.size_is_count:
-            notes.append(Note(start + "it is drawn from the size model."))
+            notes.append(Note(start + "it is drawn from the size model.", code="frame.counts-from-sizes"))
         else:
             how = (
                 "it is drawn from a regression on the sampled clusters"
                 if frame.counts_known
                 else "they are taken as infinite, and intervals for small ones are too short"
             )
-            notes.append(Note(f"{start}{how}. Name its column with units=.", ApproximationWarning))
+            notes.append(
+                Note(f"{start}{how}. Name its column with units=.", ApproximationWarning, "frame.counts-unknown")
+            )
     if frame.by_units.any():
         text = (
             f"{frame.by_units.sum():,} clusters have no size measure in the frame, so it is drawn given their number "
             "of units, by a regression in the sample."
         )
-        notes.append(Note(text))
+        notes.append(Note(text, code="frame.sizes-from-counts"))
     return notes
 
 
@@ -97,7 +108,7 @@ def extrapolation(part: Part, frame: Frame) -> list[Note]:
         f"{cells.units.X[cell, term]:.4g}, and the sample has {sample.X[:, term].min():.4g} to "
         f"{sample.X[:, term].max():.4g}. Check its units and missing codes."
     )
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, "frame.extrapolation")]
 
 
 def weighting(part: Part, frame: Frame) -> list[Note]:
@@ -136,9 +147,12 @@ def shared_by_groups(part: Part, frame: Frame, groups: Groups) -> list[Note]:
         )
     else:
         return [
-            Note(f"The model gives the clusters of one {names} no common effect, and the sample shows none.")
+            Note(
+                f"The model gives the clusters of one {names} no common effect, and the sample shows none.",
+                code="prediction.no-group-effect",
+            )
         ] * bool(p < 1)
-    return [Note(text, ApproximationWarning)]
+    return [Note(text, ApproximationWarning, "prediction.group-effect")]
 
 
 def _known(model: ClusterSelection | None, draws: Draws) -> Array:
@@ -153,14 +167,19 @@ def shared_by_domains(part: Part, frame: Frame, area_of_row: Array | None) -> li
         return []
     sample, names = part.spec.sample, listing(map(str, frame.areas.columns))
     if area_of_row is None:
-        return [Note(f"Within a cluster, the model lets the values of {names} differ only through their covariates.")]
+        return [
+            Note(
+                f"Within a cluster, the model lets the values of {names} differ only through their covariates.",
+                code="prediction.domains-untested",
+            )
+        ]
     used, y = area_of_row >= 0, sample.y / sample.trials
     p = _p_value(y[used], sample.X[used], area_of_row[used], sample.clusters.index[used])
     text = (
         f"Within clusters, the values of {names} differ by more than the covariates explain (p = {p:.2g}), so their "
         f"predictions are too alike and their intervals too short. Add {names} to the formula."
     )
-    return [Note(text, ApproximationWarning)] if p < _SIGNIFICANT else []
+    return [Note(text, ApproximationWarning, "prediction.domain-effect")] if p < _SIGNIFICANT else []
 
 
 def _p_value(values: Array, known: Array, group: Array, within: Array | None = None) -> float:

@@ -1,0 +1,1 @@
+"""Predictions for small areas, and the direct estimates beside them."""

@@ -1,0 +1,1 @@
+"""Draws of every area's indicator from a unit-level model."""

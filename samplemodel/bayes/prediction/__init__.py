@@ -1,1 +1,0 @@
-"""Finite-population quantities of every cluster in a frame."""
