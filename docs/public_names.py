@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import samplemodel
-from samplemodel.weighted.replicates import Replication
+from samplemodel.survey.replication import Replication
 
 # Users receive these and never build them, so their constructors are no part of the interface.
 RECEIVED = {
@@ -46,7 +46,15 @@ _SETTINGS = (
 # Members by which one part of the package talks to another.
 _PLUMBING = {
     *("arguments", "changed", "from_margins", "level_effects", "likelihood_ratio_test", "of", "sampler_arguments"),
-    *("save_what_can_be", "settings", "shown_parts", "simulate", "table", "warn_if_unconverged"),
+    *(
+        "sample_on_model_scale",
+        "save_what_can_be",
+        "settings",
+        "shown_parts",
+        "simulate",
+        "table",
+        "warn_if_unconverged",
+    ),
 }
 
 

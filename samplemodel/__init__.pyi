@@ -55,12 +55,15 @@ from samplemodel.results.result import Result as Result
 from samplemodel.survey.design import Design as Design
 from samplemodel.survey.files import join_clusters as join_clusters
 from samplemodel.survey.files import read_table as read_table
+from samplemodel.survey.replicates import Bootstrap as Bootstrap
+from samplemodel.survey.replicates import JackknifeZones as JackknifeZones
+from samplemodel.survey.replicates import ReplicateWeights as ReplicateWeights
 from samplemodel.weighted.census.estimator import cml as cml
 from samplemodel.weighted.direct import DirectResult as DirectResult
 from samplemodel.weighted.direct import direct as direct
 from samplemodel.weighted.empirical.multilevel import el as el
+from samplemodel.weighted.empirical.single_designs import RaoHartleyCochran as RaoHartleyCochran
 from samplemodel.weighted.empirical.single_ratio import SingleStageResult as SingleStageResult
-from samplemodel.weighted.empirical.single_stage import RaoHartleyCochran as RaoHartleyCochran
 from samplemodel.weighted.empirical.single_stage import el_estimate as el_estimate
 from samplemodel.weighted.empirical.single_stage import el_mean as el_mean
 from samplemodel.weighted.empirical.single_stage import el_quantile as el_quantile
@@ -71,8 +74,5 @@ from samplemodel.weighted.pairwise import pairwise as pairwise
 from samplemodel.weighted.pseudo import compare_scalings as compare_scalings
 from samplemodel.weighted.pseudo import pml as pml
 from samplemodel.weighted.pseudo import pw as pw
-from samplemodel.weighted.replicates import Bootstrap as Bootstrap
-from samplemodel.weighted.replicates import JackknifeZones as JackknifeZones
-from samplemodel.weighted.replicates import ReplicateWeights as ReplicateWeights
 from samplemodel.weighted.result import WeightedResult as WeightedResult
 from samplemodel.weighted.splits import compare_splits as compare_splits

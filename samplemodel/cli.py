@@ -3,7 +3,6 @@
 import gc
 import io
 import sys
-import warnings
 from collections.abc import Sequence
 
 import click
@@ -12,7 +11,7 @@ from samplemodel._version import __version__
 from samplemodel.command.demo import demo
 from samplemodel.command.fit import fit
 from samplemodel.command.study import study
-from samplemodel.core.errors import InputError, SampleModelError, SampleModelWarning
+from samplemodel.core.errors import InputError, SampleModelError, quietly
 
 
 @click.group(
@@ -35,8 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             text.encode("utf-8", "surrogateescape").decode("utf-8", "surrogateescape") for text in sys.argv[1:]
         ]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SampleModelWarning)  # Each is printed once, from the result's notes.
+        with quietly():  # Each is printed once, from the result's notes.
             commands.main(arguments, "samplemodel", standalone_mode=False)
     except click.ClickException as error:
         error.show()

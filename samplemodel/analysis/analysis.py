@@ -1,8 +1,6 @@
 """The result of `analyse`: its report as text and as a page, and its files."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,24 +11,25 @@ from samplemodel.analysis.extra_tables import EXTRAS
 from samplemodel.analysis.paragraph import methods_text
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.sections import later_sections
-from samplemodel.core.errors import DataWarning, InputError, Note, SampleModelWarning, announce, listing, require_choice
+from samplemodel.core.errors import (
+    DataWarning,
+    InputError,
+    Note,
+    announce,
+    listing,
+    quietly,
+    require_choice,
+)
 from samplemodel.core.output import PathLike, together, writable_directory, write_csv
 from samplemodel.report import page
 from samplemodel.report.document import Items, Markdown, Section
+from samplemodel.report.tables import flattened
 from samplemodel.results.model_table import model_table
 from samplemodel.results.multilevel import MultilevelResult
 
 _TABLE_FILES = {"markdown": "table.md", "latex": "table.tex", "html": "table.html", "csv": "table.csv"}
 _TABLES = ("estimates", "checks", "predictions", "area_diagnostics", "sensitivity", *EXTRAS)
 OUTPUTS = ("report.html", "methods.md", "fit.nc", *(f"{name}.csv" for name in _TABLES), *_TABLE_FILES.values())
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Every warning is among the notes already."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SampleModelWarning)
-        yield
 
 
 class Analysis(Parts):
@@ -57,7 +56,7 @@ class Analysis(Parts):
     @property
     def findings(self) -> list[str]:
         """A few plain sentences on whether the design mattered and whether the answer can be trusted."""
-        with _quietly():
+        with quietly():
             return opening.findings(self)
 
     def text(self, with_warnings: bool = True) -> str:
@@ -73,7 +72,7 @@ class Analysis(Parts):
         str
             The whole report.
         """
-        with _quietly():
+        with quietly():
             actions = opening.Actions.of(self)
             notes = [str(note).removeprefix("Note: ") for note in self.notes if with_warnings or not note.category]
             closing = [Section("Notes", [Items(notes)]), Section("What needs action", [Items(actions.in_full)])]
@@ -85,12 +84,12 @@ class Analysis(Parts):
 
     def methods(self) -> str:
         """A paragraph for a paper, in Markdown, with references, versions and the command that repeats the analysis."""
-        with _quietly():
+        with quietly():
             return f"# Methods\n\n{methods_text(self)}"
 
     def html(self) -> str:
         """The report, as one self-contained page."""
-        with _quietly():
+        with quietly():
             sections = [*opening.opening_sections(self), *later_sections(self)]
             sections += [Section("Notes and warnings", [Items(list(map(str, self.notes)))])] * bool(self.notes)
             sections.append(Section("Methods, for a paper", [Markdown(methods_text(self, "###"))]))
@@ -127,7 +126,7 @@ class Analysis(Parts):
             announce(self.notes[-1:])
         failures: dict[str, Exception] = {}
         # An earlier file goes even if no new one can be made, so that the folder does not mix two runs.
-        with together(directory, remove=writers) as scratch, _quietly():
+        with together(directory, remove=writers) as scratch, quietly():
             for name, write in writers.items():
                 try:
                     write(scratch(name))
@@ -147,7 +146,8 @@ class Analysis(Parts):
         if table_format is not None:
             require_choice("table", table_format, _TABLE_FILES)
             writers[_TABLE_FILES[table_format]] = partial(self._write_model_table, table_format)
-        return writers | ({} if self.fit is None else {"fit.nc": self.fit.save})
+        kept = [name for name in self.columns if self.sample.survey.has(name)]
+        return writers | ({} if self.fit is None else {"fit.nc": partial(self.fit.save, columns=kept)})
 
     def _flat_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"estimates": self.comparison.table}
@@ -155,7 +155,7 @@ class Analysis(Parts):
         tables |= {"sensitivity": self.sensitivity.table} if self.sensitivity else {}
         indexed: dict[str, pd.DataFrame | None] = {"predictions": self.predictions, **self.tables}
         indexed |= {"area_diagnostics": self.area_diagnostics.table} if self.area_diagnostics else {}
-        return tables | {k: v.reset_index(allow_duplicates=True) for k, v in indexed.items() if v is not None}
+        return tables | {k: flattened(v) for k, v in indexed.items() if v is not None}
 
     def _write_model_table(self, table_format: str, path: Path) -> None:
         results = {k: v for k, v in self.comparison.results.items() if isinstance(v, MultilevelResult)}

@@ -1,40 +1,26 @@
 """The further tables that `analyse` makes on request: contrasts, marginal means, and the like."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from samplemodel.core.errors import InputError, Note, require_choice
+from samplemodel.analysis.request import Request
+from samplemodel.core.errors import DataWarning, InputError, Note, require_choice
+from samplemodel.population.question import listed
 from samplemodel.results.multilevel import MultilevelResult
 from samplemodel.results.noted import NotedTable, with_notes
-from samplemodel.survey.design import Design
-from samplemodel.survey.sample import Sample
-
-TABLE_ARGUMENTS = ("tables", "contrasts", "tests", "marginal_means", "at", "covariates")
-
-
-@dataclass(frozen=True, eq=False)
-class Inputs:
-    """What `analyse` was given."""
-
-    formula: str
-    data: Any
-    design: Design
-    level: float
-    arguments: Mapping[str, Any]
-
-    def among(self, *names: str) -> dict[str, Any]:
-        return {name: self.arguments[name] for name in names if name in self.arguments}
+from samplemodel.weighted.direct import estimate_directly
+from samplemodel.weighted.splits import compare_splits
 
 
 class Extra(NamedTuple):
-    """`make` takes the answer and the inputs. A `long` table is only written to its file."""
+    """`make` takes the answer and the request. A `long` table is only written to its file."""
 
     title: str
     explanation: str
-    make: Callable[[MultilevelResult, Inputs], pd.DataFrame]
+    make: Callable[[MultilevelResult, Request], pd.DataFrame]
     long: bool = False
 
 
@@ -42,62 +28,44 @@ def notes_of(table: pd.DataFrame) -> tuple[Note, ...]:
     return table.notes if isinstance(table, NotedTable) else ()
 
 
-def _listed(value: Any) -> list[Any]:
-    return [value] if isinstance(value, str) else list(value)
-
-
-def _tests(answer: MultilevelResult, inputs: Inputs) -> pd.DataFrame:
-    hypotheses = _listed(inputs.arguments["tests"])
+def _tests(answer: MultilevelResult, request: Request) -> pd.DataFrame:
+    hypotheses = listed(request.tables.tests)
     labels = [each if isinstance(each, str) else ", ".join(map(str, each)) for each in hypotheses]
     return pd.DataFrame([answer.test(each) for each in hypotheses], pd.Index(labels, name="hypothesis"))
 
 
-def _marginal_means(answer: MultilevelResult, inputs: Inputs) -> pd.DataFrame:
-    options: dict[str, Any] = inputs.among("at", "covariates") | {"shares": bool(answer.sample.family.categories)}
-    return answer.marginal_means(inputs.arguments["marginal_means"], level=inputs.level, **options)
+def _marginal_means(answer: MultilevelResult, request: Request) -> pd.DataFrame:
+    options: dict[str, Any] = request.among("at", "covariates") | {"shares": bool(answer.sample.family.categories)}
+    return answer.marginal_means(request.tables.marginal_means, level=request.level, **options)
 
 
-def _fitted(answer: MultilevelResult, inputs: Inputs) -> pd.DataFrame:
+def _fitted(answer: MultilevelResult, request: Request) -> pd.DataFrame:
     return pd.DataFrame({"fitted": answer.fitted(), "residual": answer.residuals()}).rename_axis("row")
 
 
-def _cluster_effects(answer: MultilevelResult, inputs: Inputs) -> pd.DataFrame:
+def _cluster_effects(answer: MultilevelResult, request: Request) -> pd.DataFrame:
     tables = {level.name: answer.cluster_effects(level.name) for level in answer.sample.levels}
     return pd.concat({name: table.rename_axis("cluster") for name, table in tables.items()}, names=["level"])
 
 
-def direct_arguments(arguments: Mapping[str, Any]) -> tuple[str, ...]:
-    """The arguments of `direct`, if that table is wanted."""
-    names = ("by", "threshold", "replication", "plausible_values", "imputation")
-    return names if "direct" in _listed(arguments.get("tables", ())) else ()
-
-
-def _direct(answer: MultilevelResult, inputs: Inputs) -> pd.DataFrame:
-    from samplemodel.weighted.direct import direct
-
-    formula, design = answer.sample.formula, inputs.design
-    response = formula.restore(formula.response)
-    if "(" in formula.response:
+def _direct(answer: MultilevelResult, request: Request) -> pd.DataFrame:
+    """The model's highest sampled clusters are the PSUs, unless the design names others."""
+    sample, question, notes = answer.sample, request.question, []
+    response, survey = sample.formula.restore(sample.formula.response), sample.survey.whole
+    if "(" in sample.formula.response:
         raise InputError(f"Direct estimates need a column as the response, not {response}. Compute it as one first.")
-    design = design if design.psu else replace(design, psu=_first_stage_column(answer.sample))
-    result = direct(response, inputs.data, design, **inputs.among(*direct_arguments(inputs.arguments)))
-    return with_notes(result.summary(inputs.level), result.notes)
+    if question.quantity is None and request.frame is not None and sample.family.categories:
+        question = replace(question, quantity="categories")
+    if question.weights and request.frame is not None and not survey.has(question.weights):
+        text = f"The survey has no column {question.weights!r}, so the direct estimates count its rows and not people."
+        question, notes = replace(question, weights=None), [Note(text, DataWarning, "direct.no-column")]
+    result = estimate_directly(survey, response, question, sample.family.name, sample.grouping, sample.unsampled_levels)
+    return with_notes(result.summary(request.level), [*result.notes, *notes])
 
 
-def _first_stage_column(sample: Sample) -> str:
-    """The ids of the highest clusters that were sampled, which a model takes as PSUs without being told."""
-    level = next((level for level in reversed(sample.levels) if level.weighted), sample.levels[-1])
-    [column] = [term.columns[-1] for term in sample.formula.random if term.name == level.name]
-    if sample.table[column].nunique() < len(level):
-        raise InputError(f"The ids in {column!r} restart, so direct estimates need psu, a column of unique ids.")
-    return column
-
-
-def _splits(answer: MultilevelResult, inputs: Inputs) -> pd.DataFrame:
-    from samplemodel.weighted.splits import compare_splits
-
-    given = inputs.among("family", "points", "plausible_values", "imputation")
-    return compare_splits(inputs.formula, inputs.data, inputs.design, **given).shown
+def _splits(answer: MultilevelResult, request: Request) -> pd.DataFrame:
+    given: dict[str, Any] = request.among("family", "points", "scaling") | {"level": request.level}
+    return compare_splits(request.formula, answer.sample_on_model_scale, request.design, **given).shown
 
 
 # Each of these is made when the argument of its name is given.
@@ -105,7 +73,7 @@ _BY_ARGUMENT = {
     "contrasts": Extra(
         "Contrasts",
         "Linear combinations of the parameters.",
-        lambda answer, inputs: answer.contrast(inputs.arguments["contrasts"], inputs.level),
+        lambda answer, request: answer.contrast(request.tables.contrasts, request.level),
     ),
     "tests": Extra("Tests", "Each statistic is on the chi-squared scale.", _tests),
     "marginal_means": Extra(
@@ -119,31 +87,31 @@ BY_NAME = {
     "coefficients": Extra(
         "Tests of the coefficients",
         "Each coefficient is tested against zero.",
-        lambda answer, inputs: answer.coefficients(inputs.level),
+        lambda answer, request: answer.coefficients(request.level),
     ),
     "ratios": Extra(
         "Odds or rate ratios",
         "The exponential of each coefficient, which compares units of the same cluster.",
-        lambda answer, inputs: answer.ratios(inputs.level),
+        lambda answer, request: answer.ratios(request.level),
     ),
     "icc": Extra(
         "Intraclass correlation",
         "The share of the unexplained variance that lies between clusters.",
-        lambda answer, inputs: answer.icc(inputs.level),
+        lambda answer, request: answer.icc(request.level),
     ),
     "r2": Extra(
         "Explained variance",
         "The marginal R² counts the covariates, and the conditional R² the cluster effects too.",
-        lambda answer, inputs: answer.r2(inputs.level),
+        lambda answer, request: answer.r2(request.level),
     ),
     "marginal_effects": Extra(
         "Marginal effects",
         "The coefficients after averaging over the cluster effects.",
-        lambda answer, inputs: answer.marginal_effects(inputs.level),
+        lambda answer, request: answer.marginal_effects(request.level),
     ),
     "cluster_effects": Extra("Cluster effects", "The effect of each sampled cluster.", _cluster_effects, long=True),
     "fitted": Extra("Fitted values", "The fitted value and the residual of each row.", _fitted, long=True),
-    "direct": Extra("Direct estimates", "Weighted means or shares, which use no model.", _direct),
+    "direct": Extra("Direct estimates", "Weighted estimates, which use no model.", _direct),
     "splits": Extra(
         "Splits of the final weight", "How the answer moves as the one weight is split between the stages.", _splits
     ),
@@ -152,11 +120,11 @@ EXTRAS = _BY_ARGUMENT | BY_NAME
 FROM_USERS_TEXT = (*_BY_ARGUMENT, "ratios", "direct")
 
 
-def requested(arguments: Mapping[str, Any]) -> list[str]:
-    """The names of the tables that these arguments ask for."""
-    named = _listed(arguments.get("tables", ()))
+def requested(request: Request) -> list[str]:
+    """The names of the tables that are asked for."""
+    asked, named = request.tables, listed(request.tables.tables)
     for name in named:
         require_choice("A table", name, BY_NAME)
-    if {"at", "covariates"} & set(arguments) and "marginal_means" not in arguments:
+    if asked.marginal_means is None and (asked.at is not None or asked.covariates):
         raise InputError("at and covariates go with marginal_means. Name the covariate there too.")
-    return [*(name for name in _BY_ARGUMENT if arguments.get(name) is not None), *dict.fromkeys(named)]
+    return [*(name for name in _BY_ARGUMENT if getattr(asked, name) is not None), *dict.fromkeys(named)]

@@ -3,8 +3,9 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from samplemodel.api.sample_model import SampleModel
 from samplemodel.core import references
 from samplemodel.core.errors import InputError
 from samplemodel.core.references import Reference
@@ -18,9 +19,6 @@ from samplemodel.weighted.empirical.multilevel import el
 from samplemodel.weighted.moments import wee
 from samplemodel.weighted.pairwise import pairwise
 from samplemodel.weighted.pseudo import pml, pw
-
-if TYPE_CHECKING:
-    from samplemodel.api.sample_model import SampleModel
 
 CALIBRATED, SAMPLE_MODEL, IGNORABLE = BAYESIAN = ("calibrated", "sample-model", "ignorable")
 
@@ -57,17 +55,16 @@ class Method:
     @property
     def arguments(self) -> list[str]:
         """The keyword arguments that it takes."""
-        return list(inspect.signature(self.estimator or _model_class()).parameters)[3:]
+        return list(inspect.signature(self.estimator or SampleModel).parameters)[3:]
+
+    @property
+    def is_builtin(self) -> bool:
+        """Whether it takes a sample that is already built, in place of the user's data."""
+        return self in _BUILT_IN
 
     def taken(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Those of `arguments` that it takes."""
         return {name: arguments[name] for name in self.arguments if name in arguments}
-
-
-def _model_class() -> "type[SampleModel]":
-    from samplemodel.api.sample_model import SampleModel
-
-    return SampleModel
 
 
 def _up_to_three_levels(formula: Formula, family: Family) -> bool:
@@ -121,9 +118,9 @@ def applicable(formula: Formula, family: str) -> list[str]:
     return [label for label, method in METHODS.items() if method.by_default(formula, get_family(family))]
 
 
-def build_model(formula: str, data: Any, design: Design | None, arguments: Mapping[str, Any]) -> "SampleModel":
+def build_model(formula: str, data: Any, design: Design | None, arguments: Mapping[str, Any]) -> SampleModel:
     """The sample model, from which all the Bayesian methods follow."""
-    return _model_class()(formula, data, design, **METHODS[SAMPLE_MODEL].taken(arguments))
+    return SampleModel(formula, data, design, **METHODS[SAMPLE_MODEL].taken(arguments))
 
 
 def run_method(

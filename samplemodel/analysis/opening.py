@@ -12,6 +12,7 @@ from samplemodel.core.errors import ConvergenceWarning, Note, listing
 from samplemodel.report import tables
 from samplemodel.report.document import COLUMNS, Items, Paragraph, Section, Table, fill, shortened
 from samplemodel.report.tables import number
+from samplemodel.survey.weight_checks import SUSPECT
 
 # A bias of half a standard error takes a 95% interval's coverage down to 92%.
 _MATTERS = 0.5
@@ -49,7 +50,7 @@ def design_sentences(parts: Parts) -> list[str]:
         return ["No weights or selection models were given, so nothing here corrects for the design."]
     stage = "unit" if first else "cluster"
     unknown = [f"No {stage} weight was given, so whether the selection of {stage}s mattered is not known."]
-    if parts.sample.design.overall_weight and not parts.sample.record.design.weights_clusters:
+    if parts.sample.design.overall_weight and not parts.sample.survey.design.weights_clusters:
         return [_shift_sentence(parts), "One weight cannot show how each stage was sampled."]
     return [_shift_sentence(parts), *(unknown if first != last else [])]
 
@@ -82,7 +83,9 @@ def _distrust(parts: Parts) -> list[str]:
         causes = [note.text for note in parts.answer.notes if note.category is ConvergenceWarning]
         return [f"Do not rely on {label}: convergence was not reached. {causes[0]}"]
     bayesian = METHODS[label].estimator is None
-    reasons = checks.reasons if checks is not None and bayesian else parts.sample.suspect_weights
+    reasons = (
+        checks.reasons if checks is not None and bayesian else [note.text for note in parts.sample.suspect_weights]
+    )
     if reasons:
         return [f"As it stands, do not trust this answer. {' '.join(reasons)}"]
     if bayesian and label != CALIBRATED and (harms := _harmful_failures(parts)):
@@ -138,7 +141,7 @@ class Actions:
     def of(cls, parts: Parts) -> "Actions":
         grave = [*_distrust(parts), *failure_sentences(parts)]
         warnings, elsewhere = _warnings(parts)
-        advised = [note.text for note in warnings if not any(note.text in reason for reason in grave)]
+        advised = [note.text for note in warnings if note.code not in SUSPECT or not parts.answer.converged]
         advised += _advice_from_checks(parts)
         if parts.answer_label == IGNORABLE and weighted(parts.sample):
             advised.insert(0, "This answer ignores the design. Add calibrated to the methods.")

@@ -2,26 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from samplemodel.api.fit import Fit
+from samplemodel.areas.diagnostics import AreaDiagnostics
+from samplemodel.areas.prediction import Prediction
 from samplemodel.core.errors import Note
+from samplemodel.model.checking import Checks
+from samplemodel.model.sensitivity import Sensitivity
 from samplemodel.results.comparison import Comparison
 from samplemodel.results.result import Result, describe
 from samplemodel.survey.sample import Sample
 
-if TYPE_CHECKING:
-    from samplemodel.api.fit import Fit
-    from samplemodel.areas.diagnostics import AreaDiagnostics
-    from samplemodel.areas.prediction import Prediction
-    from samplemodel.model.checking import Checks
-    from samplemodel.model.sensitivity import Sensitivity
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Parts:
-    """The attributes of an `Analysis`, which describes them."""
+    """The attributes of an `Analysis`, which describes them. The predictions read the survey's `columns`."""
 
     comparison: Comparison
     answer: Result
@@ -30,14 +27,15 @@ class Parts:
     command: str
     notes: list[Note] = field(default_factory=list)
     ignoring: Result | None = None
-    fit: "Fit | None" = None
-    posteriors: "list[Fit]" = field(default_factory=list)
-    checks: "Checks | None" = None
-    predictions: "Prediction | None" = None
-    area_diagnostics: "AreaDiagnostics | None" = None
-    sensitivity: "Sensitivity | None" = None
+    fit: Fit | None = None
+    posteriors: list[Fit] = field(default_factory=list)
+    checks: Checks | None = None
+    predictions: Prediction | None = None
+    area_diagnostics: AreaDiagnostics | None = None
+    sensitivity: Sensitivity | None = None
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     truth: Mapping[str, float] | None = None
+    columns: list[str] = field(default_factory=list)
     failures: dict[str, Exception] = field(default_factory=dict)
 
     @property

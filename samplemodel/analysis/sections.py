@@ -1,7 +1,5 @@
 """The sections of the report that follow its opening. The terminal and the page show the same ones."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -9,16 +7,14 @@ from samplemodel.analysis.extra_tables import EXTRAS, notes_of
 from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS, SAMPLE_MODEL
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.understood import design_section
+from samplemodel.areas.prediction import Prediction
+from samplemodel.model.calibration.result import CalibratedResult
+from samplemodel.model.checking import Checks
+from samplemodel.model.sensitivity import Sensitivity
 from samplemodel.report import charts
 from samplemodel.report.document import Block, Facts, Figure, Items, Paragraph, Section, Table
 from samplemodel.report.tables import number
 from samplemodel.results.means import MarginalMeans
-
-if TYPE_CHECKING:
-    from samplemodel.areas.prediction import Prediction
-    from samplemodel.model.calibration.result import CalibratedResult
-    from samplemodel.model.checking import Checks
-    from samplemodel.model.sensitivity import Sensitivity
 
 _ROWS_IN_TERMINAL, _ROWS_ON_PAGE = 5, 100
 
@@ -52,8 +48,8 @@ def _first_rows(table: pd.DataFrame, file: str, extra: list[str]) -> list[Block]
     return [*blocks, Paragraph(f"The whole table, of {len(table):,} rows, goes to {file}.")]
 
 
-def _predictions(predictions: "Prediction", parts: Parts) -> Section:
-    places = predictions.groupby(level=0, sort=False)["sampled"].first()
+def _predictions(predictions: Prediction, parts: Parts) -> Section:
+    places = predictions["sampled"].iloc[:: len(predictions.categories) or 1]
     text = (
         f"The {predictions.description} in {len(places):,} {predictions.rows}, of which {places.sum():,} were "
         f"sampled, with {parts.percent} intervals. They come from the posterior, without calibration."
@@ -122,7 +118,7 @@ def _comparison(parts: Parts) -> Section:
     return Section("The methods compared", blocks)
 
 
-def _calibration(calibrated: "CalibratedResult") -> Section:
+def _calibration(calibrated: CalibratedResult) -> Section:
     text = (
         "Calibration compares the sample model's posterior with an anchor, a design-based estimate that stays right "
         "when the model is wrong but is noisier. shift is how far the estimate moved, in posterior standard "
@@ -138,7 +134,7 @@ def _calibration(calibrated: "CalibratedResult") -> Section:
     return Section("What calibration did", blocks, page_only=True)
 
 
-def _checks(checks: "Checks") -> Section:
+def _checks(checks: Checks) -> Section:
     """The checks that are not ok are grouped by what they mean for the answer."""
     table = checks.table
     # With three levels a question is asked of each, and the check's name says of which.
@@ -167,7 +163,7 @@ def _checks(checks: "Checks") -> Section:
     return Section("Checks of the sample model", blocks)
 
 
-def _sensitivity(sensitivity: "Sensitivity") -> Section:
+def _sensitivity(sensitivity: Sensitivity) -> Section:
     text = (
         "The sample model was fitted again under each variant. shift is the largest move of an estimate, in "
         "posterior standard deviations, and flips names those whose interval then lies on another side of zero."

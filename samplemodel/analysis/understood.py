@@ -33,7 +33,7 @@ def unit_total(sample: Sample) -> float:
 def implied_population(sample: Sample) -> str:
     """In words. A stage without a weight counts as taken whole, and a derived weight implies no number of clusters."""
     units, clusters = f"{rounded(unit_total(sample))} units", f"{rounded(cluster_totals(sample)[0])} clusters"
-    if sample.design.overall_weight and not sample.record.design.weights_clusters:
+    if sample.design.overall_weight and not sample.survey.design.weights_clusters:
         return units
     if not sample.design.weights_units:
         return clusters
@@ -42,7 +42,7 @@ def implied_population(sample: Sample) -> str:
 
 def _weight_names(sample: Sample) -> list[str]:
     """Where each stage's weight came from, for the levels from the lowest and then the units."""
-    design = sample.record.design
+    design = sample.survey.design
     inverse = "1/" if design.cluster_prob else ""
     names = [
         f"{inverse}{level.weight_column}" if level.weight_column else "derived" if level.weighted else "none"
@@ -78,12 +78,12 @@ def stages(sample: Sample) -> pd.DataFrame:
 
 
 def rows_used(sample: Sample) -> str:
-    reasons = [f"{count:,} {reason}" for reason, count in sample.record.left_out.items()]
+    reasons = [f"{count:,} {reason}" for reason, count in sample.survey.omitted.rows.items()]
     return f"{len(sample):,} used; " + (f"left out are {', '.join(reasons)}" if reasons else "none left out")
 
 
 def _facts(sample: Sample) -> dict[str, str]:
-    design, psus, clusters = sample.record.design, sample.psus, sample.clusters
+    design, psus, clusters = sample.survey.design, sample.psus, sample.clusters
     strata = "none given"
     if design.strata:
         strata = f"{len(psus.counts):,} ({design.strata}), with {_span(psus.counts)} PSUs each"
@@ -106,7 +106,7 @@ def design_section(sample: Sample) -> Section:
     if not weighted(sample):
         advice = "No weights were given, so every cluster and unit counts alike."
     else:
-        design, each = sample.record.design, unit_total(sample) / cluster_totals(sample)[0]
+        design, each = sample.survey.design, unit_total(sample) / cluster_totals(sample)[0]
         sized = design.weights_units and (design.weights_clusters or not design.overall_weight)
         size = f", or {rounded(each)} units to a cluster" if sized else ""
         advice = (

@@ -5,16 +5,16 @@ from functools import cached_property
 from typing import Any
 
 from samplemodel.areas.prediction import Prediction
-from samplemodel.areas.request import Quantity, read_request
-from samplemodel.areas.simulation.tasks import Tasks
-from samplemodel.core.errors import ConvergenceWarning, InputError, announce, require_count
-from samplemodel.core.machine import available_cores
+from samplemodel.areas.target import read_target
+from samplemodel.areas.unit_level import predict
+from samplemodel.core.errors import announce
 from samplemodel.core.output import PathLike
 from samplemodel.model.calibration.result import CalibratedResult, calibrate
 from samplemodel.model.checking import Checks, check
 from samplemodel.model.fitted import Fitted
 from samplemodel.model.saving import save
 from samplemodel.model.sensitivity import Sensitivity, sensitivity
+from samplemodel.population.question import Quantity, Question
 
 
 class Fit(Fitted):
@@ -64,8 +64,9 @@ class Fit(Fitted):
             for each unit.
         quantity
             "mean", "total", "share" (of units below `threshold`), "gap" (the poverty gap at `threshold`), "gini",
-            "quantile" (at `probability`), or a function of one area's `(y, weights)` that returns a number. The last
-            three need a census. The default is the mean or, for an ordinal outcome, "categories": each one's share.
+            "quantile" (at `probability`), "median", or a function of one area's `(y, weights)` that returns a number.
+            The last four need a census. The default is the mean or, for an ordinal outcome, "categories": each one's
+            share.
         threshold
             In the response's own units, or an ordinal outcome's category. Given alone, it asks for a share.
         probability
@@ -113,32 +114,10 @@ class Fit(Fitted):
         >>> len(rates), int(rates["sampled"].sum())
         (40, 34)
         """
-        draws, seed = len(self.posteriors[0].draws) if draws is None else draws, self.seed if seed is None else seed
-        require_count("draws", draws, 10)
-        require_count("seed", seed, 0)
-        if draws > len(self.posteriors[0].draws) * len(self.posteriors):
-            raise InputError(f"draws is {draws:,}, more than the fit has. Fit with more draws.")
-        each = -(-draws // len(self.posteriors))
-        parts = [(p.spec, p.draws if each == len(p.draws) else p.draws.thin(each)) for p in self.posteriors]
-        request = read_request(
-            parts[0][0],
-            frame,
-            quantity,
-            threshold,
-            units,
-            census,
-            probability=probability,
-            by=by,
-            weights=weights,
-            benchmark=benchmark,
-            benchmark_by=benchmark_by,
-            partial=partial,
+        question = Question(
+            quantity, threshold, probability, by, weights, benchmark, benchmark_by, partial, units, census
         )
-        tasks = Tasks(seed, min(self.settings.cores, available_cores()), progress)
-        result = Prediction.simulate(parts, request, self.model.survey, level, tasks)
-        result.notes += tuple(note for note in self.notes if note.category is ConvergenceWarning)
-        announce(result.notes)
-        return result
+        return predict(self, read_target(self.model.specs[0], frame, question), level, draws, seed, progress)
 
     def check(self, seed: int | None = None) -> Checks:
         """Test whether each stage is informative, and whether the model fits. `seed` is by default the fit's.
@@ -187,6 +166,15 @@ class Fit(Fitted):
         fit: Fit = self.model.changed(data, **changes).fit(**self.sampler_arguments())
         return fit
 
-    def save(self, path: PathLike) -> None:
-        """Write a netCDF file at `path` that `load` and ArviZ read. It holds the columns that the model used."""
-        save(self, path)
+    def save(self, path: PathLike, columns: Sequence[str] = ()) -> None:
+        """Write a netCDF file that `load` and ArviZ read. It holds the rows and columns that the model used.
+
+        Parameters
+        ----------
+        path
+            Of the file.
+        columns
+            Further columns of the survey to keep. Direct estimates need those that `predict` is given as `by` and
+            `weights`.
+        """
+        save(self, path, [columns] if isinstance(columns, str) else columns)

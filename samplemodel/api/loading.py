@@ -5,28 +5,26 @@ fault. Rebuilding then makes the model again, through the same validation as any
 """
 
 import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from samplemodel.api.fit import Fit
 from samplemodel.api.sample_model import SampleModel
 from samplemodel.bayes.engine.nuts import Settings
-from samplemodel.bayes.inference_data import from_datasets
+from samplemodel.bayes.inference_data import from_datasets, stored_order
 from samplemodel.bayes.priors import Prior
 from samplemodel.bayes.selection.base import SelectionModel
 from samplemodel.bayes.selection.registry import SELECTION_MODELS
 from samplemodel.core import limits
-from samplemodel.core.errors import InputError, SampleModelError, SampleModelWarning, announce, listing
+from samplemodel.core.errors import InputError, SampleModelError, announce, listing, quietly
 from samplemodel.core.machine import available_cores
 from samplemodel.core.output import PathLike, as_path
-from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, decode_column, decode_index, decode_notes
-from samplemodel.survey.design import Design
-from samplemodel.survey.source import Source
+from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, decode_notes, decode_survey
+from samplemodel.model.migrations import migrated
+from samplemodel.survey.record import Survey
 
 _GROUPS = (OWN_GROUP, "posterior", "sample_stats", "log_likelihood")
 _ARGUMENTS = ("family", "effects", "transform", "shift")
@@ -40,7 +38,7 @@ class _Contents:
     """A file's parts, with its header brought up to the present format."""
 
     header: dict[str, Any]
-    source: Source
+    survey: Survey
     groups: dict[str, Any]
 
 
@@ -69,8 +67,7 @@ def load(path: PathLike, selection_models: Sequence[type[SelectionModel]] = ()) 
         raise InputError(f"{str(path)!r} may not be read. Check its permissions, or close what has it open.") from None
     except _DAMAGE as error:
         raise _damaged(path, error) from error
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SampleModelWarning)
+    with quietly():
         model = _rebuild_model(contents, {kind.__name__: kind for kind in (*SELECTION_MODELS, *selection_models)})
     if mismatch := _mismatch(contents, model):
         raise _damaged(path, mismatch)
@@ -103,28 +100,11 @@ def _read(path: PathLike) -> _Contents:
             size, 4 * limits.STORED_VALUES, "The number of values in the file", "It was not written by Fit.save."
         )
     groups = {name: xarray.load_dataset(as_path(path), group=name, engine="h5netcdf") for name in names}
-    stored = groups[OWN_GROUP]
-    header = json.loads(stored["header"].to_numpy().tobytes())
-    header = _from_version_1(header) if version == 1 else header
+    arrays = {str(name): values.to_numpy() for name, values in groups[OWN_GROUP].items()}
+    header, arrays = migrated(version, json.loads(arrays["header"].tobytes()), arrays)
     if absent := [name for name in (*_HEADER, *_GROUPS[:3]) if name not in header and name not in groups]:
         raise _damaged(path, f"it lacks {listing(absent)}")
-    columns = {
-        name: decode_column(stored[f"column{k}"].to_numpy(), described)
-        for k, (name, described) in enumerate(header["columns"])
-    }
-    table = pd.DataFrame(columns)
-    if version == 1:
-        notes, share = decode_notes(header["notes"]["data"]), float(header["complete_share"])
-        source = Source.released(table, Design(**header["design"]), header["plausible_values"], notes, share)
-        return _Contents(header, source, groups)
-    parts = [decode_index(stored[f"index{k}"].to_numpy(), part) for k, part in enumerate(header.get("index", []))]
-    index = pd.MultiIndex.from_arrays(parts) if len(parts) > 1 else next(iter(parts), None)
-    return _Contents(header, Source(table, header["source"], index), groups)
-
-
-def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had no transforms, and did not say whether the user chose target_accept: 0.85 was the default."""
-    return header | {"transform": None, "shift": 0, "fixed_accept": header["settings"]["target_accept"] != 0.85}
+    return _Contents(header, decode_survey(header["survey"], arrays), groups)
 
 
 def _rebuild_model(contents: _Contents, kinds: dict[str, type]) -> SampleModel:
@@ -139,14 +119,19 @@ def _rebuild_model(contents: _Contents, kinds: dict[str, type]) -> SampleModel:
         priors = {name: Prior(kind, **arguments) for name, (kind, arguments) in priors.items()}
     model = SampleModel(
         header["formula"],
-        contents.source,
-        contents.source.design,
+        contents.survey,
+        contents.survey.design,
         cluster_selection=dict(zip(header["levels"], clusters, strict=True)) if len(clusters) > 1 else clusters[0],
         unit_selection=unit,
         priors=priors,
         **{name: header[name] for name in _ARGUMENTS},
     )
-    model.method, model.notes = str(header["method"]), tuple(decode_notes(header["notes"]["model"]))
+    # A note from before version 3 has no code, and takes that of its equal.
+    coded = {note: note for note in model.notes}
+    model.method, model.notes = (
+        header["method"],
+        tuple(coded.get(n, n) for n in decode_notes(header["notes"]["model"], "posterior")),
+    )
     model.stages = replace(model.stages, automatic=tuple(header["automatic"]))
     return model
 
@@ -158,7 +143,11 @@ def _mismatch(contents: _Contents, model: SampleModel) -> str:
         return "its draws do not match its formula"
     for tier in model.specs[0].tiers:
         effects = posterior.get(f"{tier.prefix}cluster_effect")
-        if effects is None or effects.shape[2:] != (len(tier.level), len(tier.level.terms)):
+        if (
+            effects is None
+            or effects.shape[2:] != (len(tier.level), len(tier.level.terms))
+            or (stored_order(posterior, tier) < 0).any()
+        ):
             return "its draws do not match its data"
     if sum(values.shape[2] for values in posterior.values() if values.ndim == 3) != len(names):
         return "some of its draws are missing"
@@ -168,8 +157,9 @@ def _mismatch(contents: _Contents, model: SampleModel) -> str:
 def _rebuild_fit(contents: _Contents, model: SampleModel) -> Fit:
     header, stored = contents.header, contents.groups[OWN_GROUP]
     posteriors = from_datasets(contents.groups, model.specs, header["parameters"])
+    top = stored_order(contents.groups["posterior"], model.specs[0].tiers[-1])
     for turn, posterior in enumerate(posteriors):
-        posterior.remarks = decode_notes(header["notes"]["sampler"][turn])
-        posterior.stored_influence = stored["influence"].to_numpy()[turn] if "influence" in stored else None
+        posterior.remarks = list(decode_notes(header["notes"]["sampler"][turn], "sampler"))
+        posterior.stored_influence = stored["influence"].to_numpy()[turn, top] if "influence" in stored else None
     settings = Settings(**header["settings"], cores=available_cores(), progress=False)
     return Fit(model, posteriors, settings, header["fixed_accept"])

@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from samplemodel.areas.groups import By, Groups, group_areas
+from samplemodel.areas.groups import Groups, group_areas
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
+from samplemodel.population.question import By
 from samplemodel.survey.ids import match_ids
 
 _NEWTON_STEPS, _FAR = 12, 4

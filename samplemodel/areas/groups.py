@@ -1,6 +1,5 @@
 """Groups of a frame's rows: the areas that are predicted, and larger groups made of whole areas."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +9,8 @@ import pandas as pd
 from samplemodel.areas.frames.census import first_rows
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, listing
+from samplemodel.population.question import By, listed
 from samplemodel.survey.columns import find_column
-
-By = str | Sequence[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +27,7 @@ class Groups:
 
 def group_rows(table: pd.DataFrame, by: By) -> Groups:
     """In sorted order, with a missing value as a group of its own. Without `by`, all rows are one group."""
-    names = [by] if isinstance(by, str) or (not np.iterable(by) and by is not None) else [] if by is None else list(by)
-    names = list(dict.fromkeys(find_column(name, table.columns, "the frame") for name in names))
+    names = list(dict.fromkeys(find_column(name, table.columns, "the frame") for name in listed(by)))
     if not names:
         return Groups(pd.Index(["population"], name="group"), np.zeros(len(table), dtype=np.int32))
     groups = table[names].reset_index(drop=True).groupby(names, dropna=False, observed=True)

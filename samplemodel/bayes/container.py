@@ -5,6 +5,7 @@ model's however well it fits. ArviZ compares any fits with equally many clusters
 and offers no hook. But it first copies all the fits in one call of `deepcopy`, and there they can see one another.
 """
 
+import sys
 import traceback
 from typing import Any
 
@@ -16,6 +17,13 @@ from samplemodel.core.errors import InputError
 _Base: Any = xarray.DataTree if compat.is_modern() else compat.arviz().InferenceData
 _FIRST_SEEN = "samplemodel: the data of the first fit"
 _MOST_PANELS = 500
+
+
+class UnrankableError(InputError):
+    """ArviZ 0.23 raises an error's class again with words of its own. This one then keeps the first message."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(str(first) if isinstance(first := sys.exception(), UnrankableError) else message)
 
 
 def _is_comparing() -> bool:
@@ -35,13 +43,13 @@ class FitData(_Base):
         if "density_of" in attrs and _is_comparing():
             first = memo.setdefault(_FIRST_SEEN, attrs)
             if first["density_of"] != attrs["density_of"]:
-                raise InputError(
+                raise UnrankableError(
                     f"These fits cannot be ranked: one is a density of {first['density_of']}, and another of "
                     f"{attrs['density_of']}. Compare models of the same data. To learn whether the design matters, "
                     "use fit.check() or samplemodel.compare."
                 )
             if first["data_digest"] != attrs["data_digest"]:
-                raise InputError("These fits cannot be ranked, as their rows or outcomes differ. Fit the same rows.")
+                raise UnrankableError("These fits cannot be ranked, as their rows, outcomes, sizes or weights differ.")
         if compat.is_modern():
             return super().__deepcopy__(memo)
         return type(self)(attrs=dict(self.attrs), **{name: group.copy(deep=True) for name, group in self.items()})

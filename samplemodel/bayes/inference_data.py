@@ -10,12 +10,16 @@ import numpy as np
 from samplemodel.bayes.draws import Draws
 from samplemodel.bayes.posterior import Posterior
 from samplemodel.bayes.predictive_groups import prior_draws, simulate_outcomes
+from samplemodel.bayes.selection.base import ClusterSelection, SelectionModel
 from samplemodel.bayes.specification import Specification
+from samplemodel.bayes.tier import Tier
 from samplemodel.core import limits
 from samplemodel.core.arrays import Array
 from samplemodel.core.netcdf import Group
 from samplemodel.core.text import printable
 from samplemodel.population.parameters import COMPONENTS
+from samplemodel.survey.columns import encode_labels, is_number
+from samplemodel.survey.ids import match_ids
 
 
 def _merged(parts: Sequence[Array], chains: int) -> Array:
@@ -67,11 +71,22 @@ def _log_likelihood(posterior: Posterior, values: Array) -> Group:
     cluster = f"{top.prefix}cluster"
     group = _by_draw({"cluster_data": ([cluster], [values])}, posterior.chains, {cluster: _labels(top.level.labels)})
     design_data = [stage.label + name for stage in spec.stages for name in stage.model.observes()]
+    observed = [_design_values(stage.model) for stage in spec.stages if stage.model.observes()]
     # Neither the order of a cluster's rows nor the type of its label changes the data.
-    order = np.lexsort([spec.observed.y, top.level.index])
-    outcomes = np.column_stack([top.level.index, spec.observed.y])[order].astype("<f8").tobytes()
+    rows = np.column_stack([*observed, spec.observed.y, top.level.index])
+    digest = hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
     described = printable(", ".join(["the outcome", *design_data]))
-    return replace(group, attrs={"density_of": described, "data_digest": hashlib.sha256(outcomes).hexdigest()})
+    return replace(group, attrs={"density_of": described, "data_digest": digest})
+
+
+def _design_values(model: SelectionModel) -> Array:
+    """For each row, what the model is a density of: the column that it names, or else its stage's weight."""
+    sample, level = model.sample, model.sample.clusters
+    if columns := model.columns():
+        column = sample.table[columns[0]]
+        return column.to_numpy(float) if is_number(column) else encode_labels(column)[0]
+    weight = level.weight[level.index] if isinstance(model, ClusterSelection) else sample.unit_weight
+    return np.round(np.log(weight / weight.min()), 6)
 
 
 def to_groups(posteriors: Sequence[Posterior]) -> dict[str, Group]:
@@ -119,22 +134,30 @@ def to_idata(
     return container({name: group.to_xarray() for name, group in groups.items()})
 
 
+def stored_order(posterior: Any, tier: Tier) -> Array:
+    """Where the dataset `posterior` has each of the tier's clusters, or -1."""
+    return match_ids(np.asarray(_labels(tier.level.labels)), posterior[f"{tier.prefix}cluster"].to_numpy())
+
+
 def from_datasets(datasets: Mapping[str, Any], specs: Sequence[Specification], names: Sequence[str]) -> list[Posterior]:
     """`names` are the parameters, in the order of the posterior's variables."""
     posterior, posteriors = datasets["posterior"], []
     scalars = np.concatenate(
         [posterior[name].to_numpy() for name in ("beta", "family", "variance", "selection") if name in posterior], 2
     )
+    orders = {f"{tier.prefix}cluster": stored_order(posterior, tier) for tier in specs[0].tiers}
     for turn, spec in enumerate(specs):
 
         def of_turn(values: Any, turn: int = turn) -> Array:
             return np.asarray(values)[:, turn :: len(specs)].reshape(-1, *values.shape[2:])
 
-        effects = [of_turn(posterior[f"{tier.prefix}cluster_effect"]) for tier in spec.tiers]
+        effects = [of_turn(posterior[f"{name}_effect"].isel({name: order})) for name, order in orders.items()]
         draws = spec.draws(dict(zip(names, of_turn(scalars).T, strict=True)), *effects)
         statistics = {
             str(name): of_turn(values).reshape(len(scalars), -1) for name, values in datasets["sample_stats"].items()
         }
-        likelihood = of_turn(datasets["log_likelihood"]["cluster_data"]) if "log_likelihood" in datasets else None
+        likelihood = None
+        if "log_likelihood" in datasets:
+            likelihood = of_turn(datasets["log_likelihood"]["cluster_data"].isel(orders, missing_dims="ignore"))
         posteriors.append(Posterior(spec, draws, statistics, likelihood))
     return posteriors

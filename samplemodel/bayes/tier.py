@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from samplemodel.bayes.population import Guide, Population
 from samplemodel.bayes.selection.base import ClusterSelection, SelectionModel
-from samplemodel.survey.sample import Level
+from samplemodel.survey.level import Level
 
 
 @dataclass(frozen=True, eq=False)

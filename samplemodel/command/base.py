@@ -1,5 +1,7 @@
 """What the commands share: their class, kinds of flag, and how they print an analysis."""
 
+import os
+import re
 import shlex
 import sys
 from collections.abc import Callable, Iterable
@@ -74,7 +76,15 @@ def as_typed(seed: int) -> str:
     seeding = [] if given else ["--seed", str(seed)]
     words = context.meta["words"]
     words = [*seeding, *words] if "--" in words else [*words, *seeding]
-    return shlex.join(["samplemodel", str(context.info_name), *words])
+    return " ".join(map(_quoted, ["samplemodel", str(context.info_name), *words]))
+
+
+def _quoted(word: str) -> str:
+    """On one line, and in double quotes wherever cmd.exe and a POSIX shell read those alike."""
+    word = re.sub(r"\s*[\r\n]\s*", " ", word)
+    if shlex.quote(word) != word and (os.name == "nt" or not re.search(r'["$`!]|\\(\\|$)', word)):
+        return '"' + word.replace('"', '\\"') + '"'
+    return shlex.quote(word)
 
 
 def warn(notes: Iterable[Note]) -> None:

@@ -115,7 +115,7 @@ _WEIGHTED = under(
 _PREDICTION = under(
     "Prediction",
     flag("--frame", metavar="FILE", help="Clusters to predict: a row for each, or a census of units."),
-    choice("--quantity", "mean total share gap gini quantile categories", "What to predict."),
+    flag("--quantity", metavar="NAME", help="What to predict: mean, total, share, gap, gini, quantile, median, ..."),
     flag("--threshold", metavar="VALUE", help="The line, or the category, below which a share or a gap is counted."),
     flag("--probability", type=float, help="Of the quantile, such as 0.5 for the median."),
     column("--by", "Give a row for each value of this column, such as the district.", multiple=True),
@@ -152,6 +152,7 @@ def fit(file: str, formula: str, out: str | None, model_table: str | None, **fla
     FILE is CSV, TSV, Stata, SPSS, SAS, Excel or Parquet.
     """
     from samplemodel.analysis.analysis import OUTPUTS
+    from samplemodel.analysis.request import unused_note
     from samplemodel.analysis.run import run_steps
     from samplemodel.command import options
     from samplemodel.command.inputs import Files
@@ -165,6 +166,7 @@ def fit(file: str, formula: str, out: str | None, model_table: str | None, **fla
     paths, frame = [file, *flags.pop("imputed_file")], flags.pop("frame")
     cluster_file, cluster_sheet = flags.pop("cluster_file"), flags.pop("cluster_sheet")
     response_order = options.labels(flags.pop("response_order"))
+    idle = options.idle_flags(flags) + ["--cluster-sheet"] * bool(cluster_sheet and not cluster_file)
     arguments = options.take_arguments(flags, parsed)
 
     files = Files(parsed, design, reader, arguments)
@@ -173,7 +175,7 @@ def fit(file: str, formula: str, out: str | None, model_table: str | None, **fla
         tables = [files.order_response(table, response_order) for table in tables]
     if frame is not None:
         arguments["frame"] = files.read_frame(frame)
-    notes = files.notes()
+    notes = files.notes() + [unused_note(", ".join(idle))] * bool(idle)
     if out is not None:
         writable_directory(out, OUTPUTS)
 

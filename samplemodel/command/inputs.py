@@ -15,8 +15,8 @@ from samplemodel.survey.design import Design
 from samplemodel.survey.files.join import check_cluster_weights, join_clusters
 from samplemodel.survey.files.reader import Reader, Reading
 from samplemodel.survey.formula import Formula
+from samplemodel.survey.replicates import JackknifeZones
 from samplemodel.survey.series import unnamed_notes
-from samplemodel.weighted.replicates import JackknifeZones
 
 Arguments = Mapping[str, Any]
 
@@ -31,7 +31,7 @@ def _further_columns(arguments: Arguments) -> list[str]:
     """The columns that the selection models and the estimators read, beyond the formula's and the design's."""
     clusters = arguments.get("cluster_selection")
     readers = [*(clusters.values() if isinstance(clusters, Mapping) else [clusters])]
-    readers += _named(arguments, "unit_selection", "replication")
+    readers += _named(arguments, "unit_selection")
     columns = [column for reader in readers if reader not in (None, "auto") for column in reader.columns()]
     return [*columns, *arguments.get("known_means", ()), *_named(arguments, "unit_stratum", "wee_units")]
 
@@ -42,7 +42,7 @@ class Files:
     def __init__(self, formula: Formula, design: Design, reader: Reader, arguments: Arguments) -> None:
         self.formula, self.design, self.arguments = formula, design, arguments
         ids = [*formula.groups, *filter(None, [design.strata, design.psu]), *_named(arguments, "imputation")]
-        if isinstance(zones := arguments.get("replication"), JackknifeZones):
+        if isinstance(zones := design.replication, JackknifeZones):
             ids.append(zones.zone)
         ids += [name for name in _named(arguments, "by", "benchmark_by") if name not in formula.names]
         categorical = [*formula.declared_categorical, *_named(arguments, "unit_stratum")]
@@ -52,8 +52,8 @@ class Files:
 
     def _wanted(self, has_frame: bool) -> list[str]:
         given = self.arguments
-        wanted = needed_columns(self.formula, self.design, given.get("plausible_values"), given.get("imputation"))
-        wanted += _further_columns(given)
+        wanted = needed_columns(self.formula, self.design, given.get("plausible_values"))
+        wanted += [*_further_columns(given), *_named(given, "imputation")]
         wanted += _named(given, "by") if "direct" in given.get("tables", ()) else []
         return wanted + (_named(given, "units") if not has_frame and given.get("within") == "korn-graubard" else [])
 

@@ -11,8 +11,8 @@ from samplemodel.core.errors import InputError, require_choice
 from samplemodel.survey.design import Design
 from samplemodel.survey.files.reader import Reader
 from samplemodel.survey.formula import Formula
+from samplemodel.survey.replicates import Bootstrap, JackknifeZones, ReplicateWeights, Replication
 from samplemodel.survey.series import expand_names
-from samplemodel.weighted.replicates import Bootstrap, JackknifeZones, ReplicateWeights, Replication
 
 Flags = dict[str, Any]
 _MOST_CODES = 2_000
@@ -37,6 +37,7 @@ def _by_level(flag: str, given: Sequence[str]) -> str | dict[str, str] | None:
 
 
 def take_design(flags: Flags) -> Design:
+    flags["replication"] = _take_replication(flags)
     given: dict[str, Any] = {field.name: flags.pop(field.name) for field in fields(Design)}
     for name in ("cluster_weight", "cluster_prob"):
         given[name] = _by_level("--" + name.replace("_", "-"), given[name])
@@ -185,13 +186,22 @@ def _take_at(flags: Flags) -> Any:
     return values.get("", values or None)
 
 
+def idle_flags(flags: Flags) -> list[str]:
+    """Those that describe a selection model which another flag rules out."""
+    clusters = {"--size": flags["size"], "--no-pps": flags["no_pps"]}
+    strata = {"--fractions": flags["fractions"], "--unit-stratum-order": flags["unit_stratum_order"]}
+    strata["--allocation"] = flags["allocation"] != "auto"
+    idle = clusters if flags["cluster_selection"] == ("none",) else {}
+    idle |= strata if flags["unit_selection"] in ("none", "lognormal") else {}
+    return [name for name, given in idle.items() if given]
+
+
 def take_arguments(flags: Flags, formula: Formula) -> dict[str, Any]:
     """The keyword arguments of `analyse`, from all the flags that are left."""
     selection = {"cluster_selection": _take_cluster_selection(flags), "unit_selection": _take_unit_selection(flags)}
     by, threshold = flags.pop("by"), flags.pop("threshold")
     known_means = _numbers_by_name(flags.pop("known_mean"), "Write --known-mean COLUMN=VALUE, as in female=0.5.")
     converted = {
-        "replication": _take_replication(flags),
         "plausible_values": _take_plausible_values(flags, formula),
         "known_means": known_means or None,
         "benchmark": _take_benchmark(flags),

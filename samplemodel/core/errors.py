@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
@@ -99,6 +100,14 @@ def announce(notes: Iterable[Note]) -> None:
     for note in notes:
         if note.category:
             warnings.warn(printable(note.text), note.category, stacklevel=_callers_depth())
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work whose warnings are all among some result's notes, or are of no concern."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SampleModelWarning)
+        yield
 
 
 def _callers_depth() -> int:

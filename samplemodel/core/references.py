@@ -9,6 +9,9 @@ class Reference(NamedTuple):
     short: str
     full: str
 
+    def __str__(self) -> str:
+        return f"({self.short})"
+
 
 SAMPLE_MODEL = Reference(
     "Pfeffermann, Moura and Silva, 2006",

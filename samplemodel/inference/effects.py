@@ -8,7 +8,8 @@ import numpy as np
 from samplemodel.core.arrays import Array, group_starts, group_sum
 from samplemodel.core.errors import ConvergenceError
 from samplemodel.inference.model import Model
-from samplemodel.survey.sample import Level, Sample
+from samplemodel.survey.level import Level
+from samplemodel.survey.sample import Sample
 
 _MOST_STEPS, _TOLERANCE = 200, 1e-8
 

@@ -92,7 +92,7 @@ def marginal_means(
         found, notes = _integrated_means(models, estimates, settings, names, by_category)
     if sampled:
         influence = _covariate_influence(models, estimates.estimate, settings, by_category)
-        found = found.with_added_error(design_variance(influence, sample).deviations)
+        found = found.with_added_error(design_variance(influence, sample.sampling).deviations)
     elif others := [column for column in sample.formula.covariates if column not in grid]:
         text = f"The intervals take the distribution of {listing(others)} as known; covariates='sampled' does not."
         notes.append(Note(text, code="table.covariates-fixed"))

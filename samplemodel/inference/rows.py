@@ -35,7 +35,7 @@ def pearson_residuals(model: Model, point: Array, effects: Sequence[Effects]) ->
 
 def on_data_index(models: Sequence[Model], values: Sequence[Array], name: str) -> pd.Series:
     """Each imputation's values at its rows: averaged where imputations share a row, and missing where none has it."""
-    index = models[0].sample.data_index
+    index = models[0].sample.survey.index
     rows = np.concatenate([model.sample.rows for model in models])
     with np.errstate(invalid="ignore"):
         means = np.bincount(rows, np.concatenate(values), len(index)) / np.bincount(rows, minlength=len(index))

@@ -160,7 +160,8 @@ def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], CalibratedResu
 
 def doubts(fit: Fitted) -> list[str]:
     """Why neither the posterior nor its calibration can be trusted, whatever the checks find."""
-    return [*fit.sample.suspect_weights, *(note.text for note in fit.notes if note.category is ConvergenceWarning)]
+    unconverged = [note for note in fit.notes if note.category is ConvergenceWarning]
+    return [note.text for note in (*fit.sample.suspect_weights, *unconverged)]
 
 
 def _informativeness(fit: Fitted) -> list[_Row]:
@@ -194,7 +195,7 @@ def _agreement(calibrated: CalibratedResult) -> _Row:
     table, other = calibrated.adjustments, calibrated.compared_with
     name = table["gap"].abs().idxmax()
     worst = table.loc[name]
-    p = min(1.0, 2 * len(table) * float(special.stdtr(calibrated.sample.psus.freedom, -abs(worst["gap"]))))
+    p = min(1.0, 2 * len(table) * float(special.stdtr(calibrated.sample.sampling.freedom, -abs(worst["gap"]))))
     advice = (
         f"The sample model and {other} disagree on {name} ({worst['posterior']:.4g} against {worst['anchor']:.4g}), so "
         "a selection model, the formula or a prior is wrong. Add the covariates' cluster means, and see sensitivity()."

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -21,11 +22,11 @@ from samplemodel.model.stages import (
 )
 from samplemodel.results.result import describe
 from samplemodel.survey.build import build_sample
-from samplemodel.survey.columns import match_column
 from samplemodel.survey.design import Design
-from samplemodel.survey.imputations import read_imputations
-from samplemodel.survey.series import PlausibleValues
-from samplemodel.survey.source import Source
+from samplemodel.survey.record import Survey
+from samplemodel.survey.sample import Sample
+from samplemodel.survey.series import PlausibleValues, plausible_series
+from samplemodel.survey.weights import with_weight_in_place
 
 
 class ModelDescription(ABC):
@@ -48,12 +49,10 @@ class ModelDescription(ABC):
         shift: float = 0,
     ) -> None:
         extra = selection_columns(cluster_selection, unit_selection)
-        sample = build_sample(
-            formula, data, design, family=family, plausible_values=plausible_values, imputation=imputation, extra=extra
-        )
+        sample = build_sample(formula, data, design, None, plausible_values, imputation, family=family, extra=extra)
         require_depth(sample)
         if isinstance(cluster_selection, str):
-            sample.require_weight_in_place("say so with cluster_selection=None")
+            sample = with_weight_in_place(sample, "say so with cluster_selection=None")
         self.sample, self.effects, self.transform = sample, effects, read_transform(sample, transform, shift)
         self.method = "ignorable" if ignores_design(cluster_selection, unit_selection, sample) else "sample-model"
         self.stages = settle_stages(cluster_selection, unit_selection, sample)
@@ -64,7 +63,6 @@ class ModelDescription(ABC):
             for part in sample.each_response()
         ]
         self.given_priors = dict(self.specs[0].user_priors) if isinstance(priors, Mapping) else priors
-        self._whole_table = _whole_table(data, imputation)
         notes = [*sample.notes, *(note for spec in self.specs for note in spec.notes), *self._design_notes()]
         self.notes = tuple(dict.fromkeys(notes))
         announce(self.notes)
@@ -106,7 +104,7 @@ class ModelDescription(ABC):
     @property
     def survey(self) -> pd.DataFrame:
         """The rows that are used, in the sample's order, with every column of the data that is still known."""
-        return self.sample.table if self._whole_table is None else self._whole_table.iloc[self.sample.rows]
+        return self.sample.survey.tables[0].iloc[self.sample.survey.held]
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that give this model, with "auto" replaced by what it chose."""
@@ -129,31 +127,22 @@ class ModelDescription(ABC):
     def changed(self, data: Any = None, **changes: Any) -> Self:
         """The same rows under other keyword arguments, as `Fit.refit` describes."""
         sample, arguments = self.sample, self._changed_arguments(changes)
-        whole = self._whole_table if data is None else _whole_table(data, None)
-        if "plausible_values" in changes and changes["plausible_values"] != list(sample.plausible_values):
-            return self._with_other_values(whole, arguments)
-        arguments.pop("plausible_values", None)
+        survey = sample.survey if data is None else sample.survey.with_columns_of(data, sample.columns)
+        response = sample.formula.restore(sample.formula.response)
+        series = plausible_series(arguments.pop("plausible_values", survey.plausible_values or None), response)
         needed = selection_columns(arguments["cluster_selection"], arguments["unit_selection"])
-        source = sample.source
-        if new := [name for name in needed if match_column(name, source.table.columns) is None]:
-            absent = [name for name in new if whole is None or match_column(name, whole.columns) is None]
-            if absent:
-                raise InputError(
-                    f"The fit does not have the column {listing(map(repr, absent))}."
-                    f"{suggestion(absent[0], () if whole is None else whole.columns)} Pass the survey's table with "
-                    "that column, and its rows as they were: refit(data=table, ...)."
-                )
-            source = source.with_columns(whole, new)
-        model = type(self)(sample.formula.text, source, source.design, **arguments)
-        model._whole_table = whole
-        return model
-
-    def _with_other_values(self, whole: pd.DataFrame | None, arguments: dict[str, Any]) -> Self:
-        """Other plausible values may be missing in other rows, so the sample is built from the start."""
-        sample = self.sample
-        return type(self)(
-            sample.formula.text, sample.table if whole is None else whole, sample.source.design, **arguments
-        )
+        wanted = [*needed, *(name for names in series.values() for name in names)]
+        if absent := [name for name in wanted if not survey.has(name) and name not in series]:
+            raise InputError(
+                f"The fit does not have the column {listing(map(repr, absent))}."
+                f"{suggestion(absent[0], survey.tables[0].columns)} Pass the survey's table with that column, and its "
+                "rows as they were: refit(data=table, ...)."
+            )
+        rows: Sample | Survey = replace(sample, survey=survey) if set(needed) <= set(sample.table) else survey
+        if series != survey.plausible_values:
+            # Other plausible values may be missing in other rows.
+            rows = survey.whole.with_plausible_values(series or None, response)
+        return type(self)(sample.formula.text, rows, survey.design, **arguments)
 
     def _changed_arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
         """A level that `cluster_selection` does not name keeps its model, and priors lapse with their parameters."""
@@ -180,14 +169,10 @@ class ModelDescription(ABC):
             "short. calibrated() allows for them."
         )
         fpc = "The posterior is of a model for the population, and so has no finite-population correction."
-        return [Note(psus, ApproximationWarning, "posterior.ignores-psus")] * self.sample.unmodelled_psus + [
-            Note(fpc, code="posterior.ignores-fpc")
-        ] * bool(self.sample.design.fpc)
-
-
-def _whole_table(data: Any, imputation: str | None) -> pd.DataFrame | None:
-    """The user's table with all its columns, in which `Sample.rows` are positions. Of imputations, the first."""
-    if isinstance(data, Source):
-        return None
-    # A shallow copy costs nothing, and keeps its order if the user sorts the table later.
-    return read_imputations(data, [], [], {}, imputation).whole[0].copy(deep=False)
+        replicates = "The posterior does not use the replicates, so its intervals may be too short. calibrated() does."
+        design = self.sample.design
+        return [
+            *[Note(psus, ApproximationWarning, "posterior.ignores-psus")] * self.sample.unmodelled_psus,
+            *[Note(fpc, code="posterior.ignores-fpc")] * bool(design.fpc),
+            *[Note(replicates, ApproximationWarning, "posterior.ignores-replicates")] * bool(design.replication),
+        ]

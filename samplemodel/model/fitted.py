@@ -18,6 +18,7 @@ from samplemodel.core.errors import InputError, prefixed, require_count, require
 from samplemodel.inference.draws import JointDraws
 from samplemodel.inference.effects import Effects
 from samplemodel.inference.model import EffectLaw, OutcomeTransform
+from samplemodel.model.account import posterior_steps
 from samplemodel.model.description import ModelDescription
 from samplemodel.results.multilevel import MultilevelResult
 
@@ -52,6 +53,7 @@ class Fitted(MultilevelResult):
             for note in (*posterior.problems, *posterior.remarks)
         ]
         self.notes = (*model.notes, *sampler_notes)
+        self.steps = posterior_steps(model, settings, self.diagnostics())
 
         names = self._summary_names
         if transform := model.transform:

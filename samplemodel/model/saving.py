@@ -1,7 +1,7 @@
 """Writes a fit to one netCDF file."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,15 @@ from samplemodel.bayes.inference_data import to_groups
 from samplemodel.core.errors import InputError
 from samplemodel.core.netcdf import Group, write_netcdf
 from samplemodel.core.output import PathLike, atomic
-from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, encode_column, encode_index, encode_notes
+from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, encode_notes, encode_survey
 from samplemodel.model.fitted import Fitted
+from samplemodel.survey.columns import match_column
 
 
-def save(fit: Fitted, path: PathLike) -> None:
-    groups, source = to_groups(fit.posteriors), fit.sample.source
-    columns = {name: encode_column(column) for name, column in source.table.items()}
-    header = _header(fit) | {"columns": [[name, described] for name, (_, described) in columns.items()]}
-    variables: dict[str, Any] = {f"column{k}": (["row"], values) for k, (values, _) in enumerate(columns.values())}
-    header["source"] = source.arguments
-    if source.index is not None and not source.index.equals(pd.RangeIndex(len(source.index))):
-        parts = [encode_index(source.index.get_level_values(k)) for k in range(source.index.nlevels)]
-        variables |= {f"index{k}": (["data_row"], values) for k, (values, _) in enumerate(parts)}
-        header["index"] = [described for _, described in parts]
+def save(fit: Fitted, path: PathLike, columns: Sequence[str] = ()) -> None:
+    further = [name for name in columns if match_column(name, fit.sample.columns) is None]
+    survey, variables = encode_survey(fit.sample.survey.only([*fit.sample.columns, *further]))
+    groups, header = to_groups(fit.posteriors), _header(fit) | {"survey": survey}
     variables["header"] = (["byte"], np.frombuffer(json.dumps(header, default=_plain).encode(), np.uint8))
     influences = [posterior.influence for posterior in fit.posteriors]
     if all(influence is not None for influence in influences):

@@ -1,6 +1,5 @@
 """Refits a sample model under other assumptions, and measures how far its answers move."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,15 +21,15 @@ from samplemodel.core.errors import (
     ConvergenceWarning,
     Note,
     SampleModelError,
-    SampleModelWarning,
     announce,
     listing,
+    quietly,
 )
 from samplemodel.core.progress import progress_bar
 from samplemodel.model.fitted import Fitted
 from samplemodel.report import plots
 from samplemodel.report.tables import Printable
-from samplemodel.survey.sample import Level
+from samplemodel.survey.level import Level
 
 Variant = tuple[str, str, dict[str, Any]]
 _PARETO_LIMIT = 0.7
@@ -170,8 +169,7 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
         _pointwise(fit),
     )
 
-    with progress_bar("Refitting", len(variants), progress) as advance, warnings.catch_warnings():
-        warnings.simplefilter("ignore", SampleModelWarning)
+    with progress_bar("Refitting", len(variants), progress) as advance, quietly():
         for kind, name, changes in variants:
             try:
                 other = fit.model.changed(**changes).fit(**settings)

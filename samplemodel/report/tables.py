@@ -48,10 +48,18 @@ def _cell(column: str, value: Any, se: float) -> str:
     return number(value, se if column in _IN_UNITS else math.nan)
 
 
+def flattened(table: pd.DataFrame) -> pd.DataFrame:
+    """With the index as its first columns. A level that is named like a later column gets "by_" before its name."""
+    names = list(table.index.names)
+    taken = [name is not None and name in (*names[k + 1 :], *table.columns) for k, name in enumerate(names)]
+    names = [f"by_{name}" if clash else name for name, clash in zip(names, taken, strict=True)]
+    return table.rename_axis(index=names).reset_index()
+
+
 def cells(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
     """The header, the rows, and which columns are numeric. A named index is shown."""
     labels = [name for name in table.index.names if name is not None]
-    flat = table.reset_index() if labels else table
+    flat = flattened(table) if labels else table
     header = [printable(name) for name in flat.columns]
     scales = flat["se"] if "se" in flat else [math.nan] * len(flat)
     rows = [

@@ -1,6 +1,7 @@
 """What every multilevel result offers after the fit, whichever method made it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +49,15 @@ class MultilevelResult(Result):
     estimates: Estimates
     outcome_transform: OutcomeTransform | None = None
     effect_law: EffectLaw | None = None
+
+    @property
+    def sample_on_model_scale(self) -> Sample:
+        """With the outcome transformed as the estimates say."""
+        sample, values = self.sample, dict(zip(self.estimates.names, self.estimates.estimate, strict=True))
+        if self.outcome_transform is None:
+            return sample
+        responses = self.outcome_transform.forward(sample.responses, values)
+        return replace(sample, y=responses[:, 0], responses=responses)
 
     def level_effects(self) -> Sequence[Effects] | None:
         """The method's own predictions of each level's effects. Without them, empirical Bayes ones are computed."""

@@ -39,3 +39,12 @@ def with_notes(table: pd.DataFrame, notes: Iterable[Note]) -> pd.DataFrame:
     """The table itself, if there is nothing to say about it."""
     notes = tuple(notes)
     return NotedTable.of(table, notes) if notes else table
+
+
+def with_categories(labels: pd.Index, categories: tuple[str, ...]) -> pd.Index:
+    """The labels of areas, each with every category if there are any."""
+    if not categories:
+        return labels
+    levels = [labels.get_level_values(k).repeat(len(categories)) for k in range(labels.nlevels)]
+    category = pd.CategoricalIndex(list(categories) * len(labels), categories, ordered=True, name="category")
+    return pd.MultiIndex.from_arrays([*levels, category])

@@ -7,6 +7,7 @@ import pandas as pd
 
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ConvergenceWarning, Note, prefixed
+from samplemodel.core.steps import Step
 from samplemodel.report.tables import Printable
 from samplemodel.survey.sample import Sample
 
@@ -22,12 +23,15 @@ class Result(Printable, ABC):
         What was fitted, to which rows, and how.
     notes
         Dropped rows, assumptions, approximations and warnings.
+    steps
+        What was done, in the sentences of which `Analysis.methods` is made.
     """
 
     method: str
     title: str
     facts: dict[str, str]
     notes: tuple[Note, ...]
+    steps: tuple[Step, ...] = ()
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -83,8 +87,7 @@ def attributed_notes(results: Mapping[str, Result]) -> list[Note]:
 def describe(sample: Sample) -> dict[str, str]:
     """The facts that every multilevel result begins with."""
     facts = {"Formula": sample.formula.text, "Family": sample.family.name, "Data": sample.describe()}
-    given = sample.record.design.given()
-    facts["Design"] = ", ".join(f"{name}={value}" for name, value in given.items()) or "none given"
+    facts["Design"] = sample.survey.design.describe()
     if sample.plausible_values:
         facts["Plausible values"] = ", ".join(sample.plausible_values)
     elif sample.imputations:

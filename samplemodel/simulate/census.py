@@ -1,6 +1,5 @@
 """A real population, and the two-stage samples that are drawn from it."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +8,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError, Note, SampleModelWarning, require_choice, require_count
+from samplemodel.core.errors import InputError, Note, quietly, require_choice, require_count
 from samplemodel.simulate.designs import Selection, simple_random, systematic_pps
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.columns import encode_labels, numbers
@@ -114,8 +113,7 @@ class Census:
     @cached_property
     def truth(self) -> dict[str, float]:
         """The census fit: plain maximum likelihood on every row."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SampleModelWarning)
+        with quietly():
             result = pml(self.formula, self.data.iloc[self._whole.rows], family=self.family)
         if not result.converged:
             raise InputError(f"The fit to the whole of {self.name} did not converge. Simplify the formula.")

@@ -23,7 +23,7 @@ from samplemodel.simulate.summary import StudyResult
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.columns import match_column
 from samplemodel.survey.design import Design
-from samplemodel.survey.source import Source
+from samplemodel.survey.record import Survey
 from samplemodel.survey.transforms import LEARNED
 
 _MOST_CLUSTERS, _MOST_UNITS, _ATTEMPTS = 200_000, 3_000, 100
@@ -108,7 +108,7 @@ class _World:
     """Holds plain data only, so that it can be sent to workers and fingerprinted; the model is rebuilt from it."""
 
     formula: str
-    source: Source
+    survey: Survey
     arguments: dict[str, Any]
     means: dict[str, Array]
 
@@ -116,14 +116,14 @@ class _World:
     def of(cls, fit: Fit) -> "_World":
         names = ("cluster_selection", "unit_selection", "effects", "family")
         means = {name: fit.draws(name).mean(keepdims=True) for name in fit.posteriors[0].draws.values}
-        source = replace(fit.sample.source, index=None)
-        return cls(fit.sample.formula.text, source, {name: fit.model.arguments()[name] for name in names}, means)
+        survey = fit.sample.survey.only(fit.sample.columns)
+        return cls(fit.sample.formula.text, survey, {name: fit.model.arguments()[name] for name in names}, means)
 
     def _model(self) -> tuple[Specification, Draws]:
         given = self.arguments
         models = (given["cluster_selection"], given["unit_selection"])
         extra = [name for model in models if model for name in model.columns()]
-        sample = build_sample(self.formula, self.source, self.source.design, family=given["family"], extra=extra)
+        sample = build_sample(self.formula, self.survey, self.survey.design, family=given["family"], extra=extra)
         spec = Specification(sample, *models, effects=given["effects"])
         return spec, spec.draws(self.means, np.empty((1, 0, 0)))
 

@@ -14,138 +14,106 @@ from samplemodel.core.arrays import Array, group_starts, group_sum, least_square
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.population.families import get_family
 from samplemodel.population.families.base import Family
-from samplemodel.survey import weight_checks, weights
-from samplemodel.survey.columns import (
-    encode_labels,
-    is_number,
-    lookalikes,
-)
-from samplemodel.survey.derived_weights import Derived, derived_weights
-from samplemodel.survey.design import Design
+from samplemodel.survey.columns import encode_labels, is_number, lookalikes
+from samplemodel.survey.design import Design, as_design
 from samplemodel.survey.formula import Formula, RandomTerm, parse_formula
-from samplemodel.survey.imputations import one_imputation, read_imputations, stacking_notes
+from samplemodel.survey.imputations import Imputed, one_imputation
+from samplemodel.survey.level import Level
 from samplemodel.survey.matrices import Matrix, as_variable, build_matrix, require_full_rank
-from samplemodel.survey.psus import read_psus
+from samplemodel.survey.record import Survey, read_survey
+from samplemodel.survey.replication import Replication
 from samplemodel.survey.response import fixed_matrix, read_response
-from samplemodel.survey.sample import Level, Sample, Terms
+from samplemodel.survey.rows import choose_rows, require_variables
+from samplemodel.survey.sample import Sample, Terms
 from samplemodel.survey.series import PlausibleValues, plausible_series
-from samplemodel.survey.source import Record, Rows, Source, choose_rows
+from samplemodel.survey.weights import design_fields, reweighted
 
 FEWEST_CLUSTERS = 3
 FEW_CLUSTERS = 20
 _CLUSTERS_TRIED_FIRST = 200
 
 
-def as_design(design: Design | None) -> Design:
-    if design is not None and not isinstance(design, Design):
-        raise InputError(f"design must be a Design, such as Design(cluster_weight='w'), not {type(design).__name__}.")
-    return design or Design()
-
-
-def needed_columns(
-    formula: Formula, design: Design, plausible_values: PlausibleValues, imputation: str | None = None
-) -> list[str]:
+def needed_columns(formula: Formula, design: Design, plausible_values: PlausibleValues) -> list[str]:
     """The columns of the data that a sample is built from."""
     series = plausible_series(plausible_values, formula.restore(formula.response))
     names = [name for variable in _variables(formula) for name in series.get(variable, [variable])]
-    return list(dict.fromkeys([*names, *formula.groups, *design.columns(), *filter(None, [imputation])]))
+    return list(dict.fromkeys([*names, *formula.groups, *design.columns()]))
 
 
 def build_sample(
     formula: str,
     data: Any,
     design: Design | None = None,
-    *,
-    family: str = "gaussian",
+    replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
+    *,
+    family: str = "gaussian",
     extra: Sequence[str] = (),
     derive_weights: bool = True,
 ) -> Sample:
     """Validate everything once.
 
-    `data` is a table, a list of imputed tables, or another sample's `source`. `extra` names further columns that the
-    method reads. Without `derive_weights`, a final weight is split between the stages only if the design says how.
+    `data` is a table, a list of imputed tables, a `Survey`, or a `Sample` of the same formula, of which all that still
+    holds is kept. `extra` names further columns that the method reads. Without `derive_weights`, a final weight is
+    split between the stages only if the design says how.
     """
-    parsed, outcome = parse_formula(formula), get_family(family)
-    chosen = _choose(parsed, data, as_design(design), plausible_values, imputation, extra)
-    record = replace(chosen.record, derive_weights=derive_weights and chosen.record.derive_weights)
-    order, nesting = _nest(parsed, chosen.table)
-    table = chosen.table.iloc[order]
-    notes = _type_covariates(parsed, table, record.series)
-    table = one_imputation(table, record.series, 0)
+    if isinstance(data, Sample):
+        added = data.survey.read([name for name in extra if name not in data.table])
+        complete = not added.table.isna().any(axis=None)
+        if complete and not added.series and family == data.family.name:
+            data = replace(data, table=data.table.assign(**{str(k): v.array for k, v in added.table.items()}))
+            unchanged = as_design(design, replication) == data.survey.design and derive_weights
+            return data if unchanged else reweighted(data, as_design(design, replication), derive_weights)
+        data = data.survey if complete else data.survey.whole
+    parsed = parse_formula(formula)
+    survey = read_survey(data, design, parsed.restore(parsed.response), replication, plausible_values, imputation)
+    if "(" in parsed.response and parsed.restore(parsed.response) in survey.plausible_values:
+        raise InputError(
+            "With a list of plausible values the response is only a label. To transform them, say which variable "
+            f"they stand for: plausible_values={{{parsed.variables(parsed.response)[0]!r}: [...]}}."
+        )
+    require_variables(survey, [name for name in _variables(parsed) if name not in parsed.groups])
+    return _build(parsed, survey, get_family(family), extra, derive_weights)
 
-    fixed = fixed_matrix(parsed, table, outcome)
-    levels = _levels(parsed, table, nesting)
-    responses, outcome, response_notes = _responses(parsed, table, record, outcome)
-    offset = build_matrix(parsed, f"0 + {parsed.offset}", table) if parsed.offset else None
 
-    top = levels[-1]
-    psus = read_psus(table, record.design, record.empty_psus, top.index, top.name)
-    derived = derived_weights(table, record.design, levels, psus, outcome.trials, record.derive_weights)
-    design = _add_derived(table, record.design, derived, levels)
-    levels, unit_weight, weight_notes = _weigh(table, design, levels, derived)
-    notes += [*weight_checks.column_notes(table, record.design), *response_notes, *weight_notes]
-    notes += [*_few_clusters(top), *_misspelt(fixed.categories, levels)]
+def _build(formula: Formula, survey: Survey, family: Family, extra: Sequence[str], derive_weights: bool) -> Sample:
+    survey, found = choose_rows(survey, [*_variables(formula), *extra], [], [term.columns for term in formula.random])
+    order, nesting = _nest(formula, found.table)
+    survey, table = replace(survey, held=survey.held[order]), found.table.iloc[order]
+    notes = _type_covariates(formula, table, found.series)
+    table = one_imputation(table, found.series, 0)
+
+    fixed = fixed_matrix(formula, table, family)
+    levels = _levels(formula, table, nesting)
+    responses, family, response_notes = _responses(formula, table, found, family)
+    offset = build_matrix(formula, f"0 + {formula.offset}", table) if formula.offset else None
+    notes += [*response_notes, *_few_clusters(levels[-1]), *_misspelt(fixed.categories, levels)]
     sample = Sample(
-        formula=parsed,
-        design=design,
-        family=outcome,
-        table=table,
-        rows=chosen.positions[order],
+        formula=formula,
+        family=family,
         y=responses[:, 0],
         responses=responses,
         fixed=fixed,
         offset=np.zeros(len(table)) if offset is None else offset.values[:, 0],
         offset_matrix=offset,
-        levels=tuple(levels),
-        unit_weight=unit_weight,
-        first_stage=weights.first_stage(table, design, top, psus),
-        notes=tuple(record.notes if record.settled else [*record.notes, *notes]),
-        psus=psus,
-        record=replace(record, derived=list(derived.columns)),
-        data_index=chosen.index,
-        imputed_terms=_imputed_terms(parsed, table, record, fixed, levels, offset),
-        complete_share=record.complete_share,
+        series=found.series,
+        imputations=found.labels,
+        imputed_terms=_imputed_terms(formula, table, found, fixed, levels, offset),
+        **design_fields(survey, table, levels, family.trials, notes, derive_weights),
     )
     for version in sample.each_response() if sample.imputed_terms else [sample]:
         _require_identified(version)
-    for holder in (sample, fixed, sample.first_stage, psus, *levels, *sample.imputed_terms):
+    for holder in (sample, survey, fixed, sample.first_stage, sample.psus, *sample.levels, *sample.imputed_terms):
         for field in fields(holder):  # type: ignore[arg-type]
             if isinstance(array := getattr(holder, field.name), np.ndarray):
                 array.flags.writeable = False
+    sample.sampling  # noqa: B018  Replicates that do not suit the design are refused now.
     return sample
 
 
 def _variables(formula: Formula) -> list[str]:
     return list(dict.fromkeys([*formula.variables(formula.response), *formula.covariates]))
-
-
-def _choose(
-    formula: Formula,
-    data: Any,
-    design: Design,
-    plausible_values: PlausibleValues,
-    imputation: str | None,
-    extra: Sequence[str],
-) -> Rows:
-    response, shared = formula.restore(formula.response), [*formula.groups, *design.columns()]
-    columns = [*_variables(formula), *shared, *extra]
-    if isinstance(data, Source):
-        return data.rows(columns, design, response)
-    if "(" in formula.response and not (plausible_values is None or isinstance(plausible_values, Mapping)):
-        variable = formula.variables(formula.response)[0]
-        raise InputError(
-            "With a list of plausible values the response is only a label. To transform them, say which variable "
-            f"they stand for: plausible_values={{{variable!r}: [...]}}."
-        )
-    imputed = read_imputations(data, columns, shared, plausible_series(plausible_values, response), imputation)
-    rows = choose_rows(imputed, design, [term.columns for term in formula.random])
-    if imputation is not None or isinstance(data, list | tuple):
-        return rows
-    variables = [imputed.series.get(name, [name])[0] for name in _variables(formula)]
-    stacked = stacking_notes(imputed.whole[0], rows.table, formula.groups, variables)
-    return replace(rows, record=replace(rows.record, notes=[*rows.record.notes, *stacked]))
 
 
 def _type_covariates(formula: Formula, table: pd.DataFrame, series: Mapping[str, Sequence[str]]) -> list[Note]:
@@ -167,16 +135,16 @@ def _type_covariates(formula: Formula, table: pd.DataFrame, series: Mapping[str,
 
 
 def _responses(
-    formula: Formula, table: pd.DataFrame, record: Record, family: Family
+    formula: Formula, table: pd.DataFrame, found: Imputed, family: Family
 ) -> tuple[Array, Family, list[Note]]:
     """A column of outcomes for each imputation, and the family that they share."""
-    count = max(len(record.imputations), 1)
-    if not any(name in record.series for name in formula.variables(formula.response)):
+    count = max(len(found.labels), 1)
+    if not any(name in found.series for name in formula.variables(formula.response)):
         values, family, notes = read_response(formula, table, (), family)
         return values if count == 1 else np.repeat(values, count, axis=1), family, notes
     if "(" not in formula.response:
-        return read_response(formula, table, record.series[formula.restore(formula.response)], family)
-    each = [read_response(formula, one_imputation(table, record.series, k), (), family) for k in range(count)]
+        return read_response(formula, table, found.series[formula.restore(formula.response)], family)
+    each = [read_response(formula, one_imputation(table, found.series, k), (), family) for k in range(count)]
     first = each[0][1]
     if any(bound.categories != first.categories or np.any(bound.trials != first.trials) for _, bound, _ in each):
         raise InputError(
@@ -187,48 +155,22 @@ def _responses(
 
 
 def _imputed_terms(
-    formula: Formula, table: pd.DataFrame, record: Record, fixed: Matrix, levels: list[Level], offset: Matrix | None
+    formula: Formula, table: pd.DataFrame, found: Imputed, fixed: Matrix, levels: list[Level], offset: Matrix | None
 ) -> tuple[Terms, ...]:
     """Centres, scales and spline knots are the first imputation's, so that a coefficient means the same in all."""
-    if not any(name in record.series for name in formula.covariates):
+    if not any(name in found.series for name in formula.covariates):
         return ()
-    found = []
-    for number, label in enumerate(record.imputations):
-        version = one_imputation(table, record.series, number)
+    versions = []
+    for number, label in enumerate(found.labels):
+        version = one_imputation(table, found.series, number)
         try:
             X = fixed.on(version)
             require_full_rank(X, fixed.names, "fixed")
             Z = {level.name: np.hstack([matrix.on(version) for matrix in level.matrices]) for level in levels}
-            found.append(Terms(X, Z, offset.on(version)[:, 0] if offset else np.zeros(len(table))))
+            versions.append(Terms(X, Z, offset.on(version)[:, 0] if offset else np.zeros(len(table))))
         except InputError as error:
             raise InputError(f"{label}: {str(error).replace('the frame', 'the data')}") from None
-    return tuple(found)
-
-
-def _add_derived(table: pd.DataFrame, design: Design, derived: Derived, levels: list[Level]) -> Design:
-    """Put the derived weights in the table, and give the design that names them."""
-    for name, values in derived.columns.items():
-        table[name] = values
-    if not derived.columns:
-        return design
-    columns = derived.by_level if len(levels) > 1 else derived.by_level[levels[0].name]
-    return replace(design, cluster_weight=columns, weight_split=None)
-
-
-def _weigh(
-    table: pd.DataFrame, design: Design, levels: list[Level], derived: Derived
-) -> tuple[list[Level], Array, list[Note]]:
-    """The levels with their weights, and the units' conditional weights."""
-    stage_weights, notes = weights.level_weights(table, design, levels)
-    columns = weights.columns_by_level(design, levels)
-    given = {} if derived.columns else columns
-    levels = [
-        replace(level, weight=weight, weighted=level.name in columns, weight_column=given.get(level.name))
-        for level, weight in zip(levels, stage_weights, strict=True)
-    ]
-    unit_weight, unit_notes = weights.unit_weights(table, design, levels)
-    doubts = [] if derived.columns else weight_checks.stage_notes(table, design, levels, unit_weight)
-    return levels, unit_weight, [*notes, *derived.notes, *unit_notes, *doubts]
+    return tuple(versions)
 
 
 def _nest(formula: Formula, table: pd.DataFrame) -> tuple[Array, list[tuple[RandomTerm, Array, Array]]]:

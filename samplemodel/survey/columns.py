@@ -100,6 +100,17 @@ def numbers(column: pd.Series, role: str) -> Array:
     return values
 
 
+def person_weights(table: pd.DataFrame, name: str, where: str = "the census") -> Array:
+    values = numbers(table[find_column(name, table.columns, where)], "weights")
+    if not (good := np.isfinite(values) & (values > 0)).all():
+        row = int(np.argmin(good))
+        raise InputError(
+            f"weights {name!r} is {values[row]:g} in row {table.index[row]} of {where}. It must be the positive "
+            "number of people in each row: fill it in, or drop the row."
+        )
+    return values
+
+
 def tidy_labels(column: pd.Series) -> pd.Series:
     """Ids that sort and print well: whole floats become integers, and mixed types become text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -124,6 +135,23 @@ def encode_labels(column: pd.Series) -> tuple[Array, Array]:
     """Codes from 0 in the labels' sorted order, and the labels."""
     codes, labels = pd.factorize(tidy_labels(column), sort=True)
     return codes, np.asarray(labels)
+
+
+def group_codes(table: pd.DataFrame, columns: Iterable[str]) -> Array:
+    """Codes from 0 for the combinations of these columns' labels, in sorted order. With no column, all are 0."""
+    code = np.zeros(len(table), dtype=np.int64)
+    for name in columns:
+        inner, labels = encode_labels(table[name])
+        code = pd.factorize(code * len(labels) + inner, sort=True)[0]
+    return code
+
+
+def same_values(first: pd.Series, second: pd.Series) -> bool:
+    """Whether two columns hold the same, whatever their types."""
+    left, right = (
+        pd.to_numeric(c.astype(object), errors="coerce").to_numpy(float, na_value=np.nan) for c in (first, second)
+    )
+    return bool(np.all(alike(left, right) | (first.astype(str).to_numpy() == second.astype(str).to_numpy())))
 
 
 def alike(first: Array, second: Array) -> Array:

@@ -1,15 +1,16 @@
 """The sampling design, as names of columns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
 from samplemodel.core.errors import InputError, require_choice
+from samplemodel.survey.replication import Replication
 
 LONELY_RULES = ("merge", "adjust", "average", "certainty", "fail")
 _WEIGHTS = ("cluster_weight", "cluster_prob", "unit_weight", "unit_prob", "overall_weight")
-_SETTINGS = ("lonely_psu", "weight_split")
+_SETTINGS = ("lonely_psu", "weight_split", "replication")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,9 @@ class Design:
     weight_split
         With only an `overall_weight`, a cluster's weight is the mean of its rows' weights to this power, from 0 (all
         of the weight goes to the units) to 1. By default 1, unless an estimator is given an explicit `scaling`.
+    replication
+        `ReplicateWeights`, `JackknifeZones` or a `Bootstrap`. Every design-based error then comes from the replicates,
+        also those of calibration and of direct estimates.
 
     Examples
     --------
@@ -60,9 +64,15 @@ class Design:
     fpc: str | None = None
     lonely_psu: str = "merge"
     weight_split: float | None = None
+    replication: Replication | None = None
 
     def __post_init__(self) -> None:
         require_choice("lonely_psu", self.lonely_psu, LONELY_RULES)
+        if self.replication is not None and not isinstance(self.replication, Replication):
+            raise InputError(
+                "replication must be None (the sandwich), Bootstrap(...), ReplicateWeights(...) or "
+                f"JackknifeZones(...), not {self.replication!r}."
+            )
         for argument, value in self._named().items():
             per_level = argument.startswith("cluster") and isinstance(value, Mapping)
             names = [*value, *value.values()] if isinstance(value, Mapping) and per_level else [value]
@@ -102,11 +112,8 @@ class Design:
 
     def columns(self) -> list[str]:
         """Every column that the design reads."""
-        return [
-            name
-            for value in self._named().values()
-            for name in (value.values() if isinstance(value, Mapping) else [value])
-        ]
+        named = [value.values() if isinstance(value, Mapping) else [value] for value in self._named().values()]
+        return [name for names in [*named, self.replication.columns() if self.replication else []] for name in names]
 
     @property
     def weights_clusters(self) -> bool:
@@ -116,5 +123,22 @@ class Design:
     def weights_units(self) -> bool:
         return bool(self.unit_weight or self.unit_prob or self.overall_weight)
 
+    def describe(self) -> str:
+        """As a result shows it."""
+        given = self.given() | ({"replication": f"({self.replication.describe()})"} if self.replication else {})
+        return ", ".join(f"{name}={value}" for name, value in given.items()) or "none given"
+
     def __repr__(self) -> str:
         return f"Design({', '.join(f'{name}={value!r}' for name, value in self.given().items())})"
+
+
+def as_design(design: Design | None, replication: Replication | None = None) -> Design:
+    """The whole design. An estimator's `replication=` says the same as the design's."""
+    if design is not None and not isinstance(design, Design):
+        raise InputError(f"design must be a Design, such as Design(cluster_weight='w'), not {type(design).__name__}.")
+    design = design or Design()
+    if replication is None:
+        return design
+    if design.replication is not None and repr(design.replication) != repr(replication):
+        raise InputError("replication= differs from the design's own replication. Give it in the Design only.")
+    return replace(design, replication=replication)

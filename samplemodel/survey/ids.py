@@ -17,8 +17,9 @@ def _text(labels: Array) -> pd.Index:
 
 
 def _plain(label: str) -> str:
-    found = _WHOLE_NUMBER.fullmatch(label.strip())
-    return found[1] if found else label.strip()
+    """A nested id, such as 01/007, has a part for each level."""
+    parts = [part.strip() for part in label.split("/")]
+    return "/".join(found[1] if (found := _WHOLE_NUMBER.fullmatch(part)) else part for part in parts)
 
 
 def match_ids(wanted: Array, offered: Array) -> Array:

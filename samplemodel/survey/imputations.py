@@ -1,5 +1,6 @@
 """Reads multiple imputations: a list of tables, a stacked table, or plausible values."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,15 @@ import pandas as pd
 
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
-from samplemodel.survey.columns import as_table, encode_labels, find_column, folded, is_number, take_columns
-from samplemodel.survey.series import PlausibleValues, unnamed_notes
-
-__all__ = ["Imputed", "PlausibleValues", "one_imputation", "read_imputations", "stacking_notes"]
+from samplemodel.survey.columns import (
+    as_table,
+    encode_labels,
+    find_column,
+    folded,
+    group_codes,
+    is_number,
+    take_columns,
+)
 
 # As mice, Stata, SAS, SPSS and the Survey of Consumer Finances number their imputations.
 _MARKERS = (".imp", "_mi_m", "_mj", "_imputation_", "imputation_", "imputation", "imp", "implicate")
@@ -23,34 +29,33 @@ _CLUSTERS_EXAMINED = 200
 class Imputed:
     """`table` has the wanted columns. A variable that is imputed has one for each imputation, which `series` names.
 
-    `labels` names the imputations, and is empty for plain data. `whole` gives the user's tables with all their columns.
+    `labels` names the imputations, and is empty for plain data.
     """
 
     table: pd.DataFrame
     series: dict[str, list[str]]
     labels: tuple[str, ...]
-    notes: list[Note]
-    whole: list[pd.DataFrame]
+
+    def each(self) -> list[pd.DataFrame]:
+        """A table for each imputation, or just the one."""
+        return [one_imputation(self.table, self.series, number) for number in range(len(self.labels) or 1)]
 
 
-def read_imputations(
-    data: Any, columns: Sequence[str], shared: Sequence[str], series: Mapping[str, list[str]], imputation: str | None
+def side_by_side(
+    whole: Sequence[pd.DataFrame],
+    labels: tuple[str, ...],
+    columns: Sequence[str],
+    shared: Sequence[str],
+    series: Mapping[str, list[str]],
 ) -> Imputed:
     """`series` maps some of the `columns` to their plausible values. Those in `shared` must not be imputed."""
-    if unknown := [variable for variable in series if variable not in columns or variable in shared]:
-        raise InputError(
-            f"plausible_values names {unknown[0]!r}, which is neither the response nor a covariate. Its keys are "
-            "variables of the formula, as in plausible_values={'math': 'PV1..10MATH'} for 'math ~ ...'."
-        )
-    whole, labels, notes = _split(data, imputation)
     for names in series.values():
         if len({find_column(name, whole[0].columns) for name in names}) < len(names):
             raise InputError(f"plausible_values names one column twice among {listing(names, 20)}. List each once.")
-    notes += unnamed_notes(series, whole[0].columns)
     steps = tuple(", ".join(names) for names in zip(*series.values(), strict=True))
     read = [name for column in columns for name in series.get(column, [column])]
     if not labels:
-        return Imputed(take_columns(whole[0], read), dict(series), steps, notes, whole * max(len(steps), 1))
+        return Imputed(take_columns(whole[0], read), dict(series), steps)
     if steps and len(steps) != len(labels):
         raise InputError(
             f"There are {len(labels)} imputations and {len(steps)} plausible values. They are taken in step, so give "
@@ -68,7 +73,7 @@ def read_imputations(
             wide |= {name: version.array for name, version in zip(imputed[column], versions, strict=True)}
         else:
             wide[column] = versions[0].array
-    return Imputed(pd.DataFrame(wide, tables[0].index), imputed, labels, notes, whole)
+    return Imputed(pd.DataFrame(wide, tables[0].index), imputed, labels)
 
 
 def one_imputation(table: pd.DataFrame, series: Mapping[str, Sequence[str]], number: int) -> pd.DataFrame:
@@ -79,7 +84,16 @@ def one_imputation(table: pd.DataFrame, series: Mapping[str, Sequence[str]], num
     return table
 
 
-def _split(data: Any, imputation: str | None) -> tuple[list[pd.DataFrame], tuple[str, ...], list[Note]]:
+def in_order_of(index: pd.Index, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its rows matched to `index` by their labels, if those name the same rows; otherwise as it is."""
+    if table.index.equals(index) or len(table) != len(index) or not (table.index.is_unique and index.is_unique):
+        return table
+    found = table.index.to_flat_index().get_indexer(index.to_flat_index())
+    return table.iloc[found] if (found >= 0).all() else table
+
+
+def split_imputations(data: Any, imputation: str | None) -> tuple[list[pd.DataFrame], tuple[str, ...], list[Note]]:
+    """The tables in the data, and their labels if there are several."""
     notes: list[Note] = []
     if isinstance(data, list | tuple):
         if imputation is not None:
@@ -97,7 +111,12 @@ def _split(data: Any, imputation: str | None) -> tuple[list[pd.DataFrame], tuple
             f"The imputations differ in their numbers of rows ({sizes}). Each must hold every row; from Stata, "
             "export them after 'mi convert flong'."
         )
-    return list(tables.values()), tuple(f"imputation {label}" for label in tables), notes
+    index = next(iter(tables.values())).index
+    return (
+        [in_order_of(index, table) for table in tables.values()],
+        tuple(f"imputation {label}" for label in tables),
+        notes,
+    )
 
 
 def _unstack(data: pd.DataFrame, imputation: str) -> tuple[dict[str, pd.DataFrame], list[Note]]:
@@ -107,8 +126,12 @@ def _unstack(data: pd.DataFrame, imputation: str) -> tuple[dict[str, pd.DataFram
     # SAS and SPSS leave the original rows unnumbered or number them 0.
     unnumbered = marker.isna().to_numpy()
     data = data[~unnumbered]
-    codes, labels = encode_labels(marker[~unnumbered])
-    tables = {str(label): data[codes == code] for code, label in enumerate(labels)}
+    codes, labels = encode_labels(marker := marker[~unnumbered])
+    # Plausible values are taken in step with the imputations, so imp10 must follow imp9.
+    order = sorted(range(len(labels)), key=lambda code: _with_padded_digits(labels[code]))
+    if isinstance(marker.dtype, pd.CategoricalDtype) and marker.cat.ordered:
+        order = list(pd.unique(codes[np.argsort(marker.cat.codes)]))
+    tables = {str(labels[code]): data[codes == code] for code in order}
     notes = []
     if unnumbered.any():
         notes.append(
@@ -129,6 +152,10 @@ def _unstack(data: pd.DataFrame, imputation: str) -> tuple[dict[str, pd.DataFram
                 )
             )
     return tables, notes
+
+
+def _with_padded_digits(label: Any) -> Any:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label) if isinstance(label, str) else label
 
 
 def _require_shared(tables: Sequence[pd.DataFrame], labels: Sequence[str], columns: Sequence[str]) -> None:
@@ -177,7 +204,7 @@ def stacking_notes(data: pd.DataFrame, table: pd.DataFrame, groups: Sequence[str
 
 def _copies(table: pd.DataFrame, groups: Sequence[str], values: Sequence[str]) -> int:
     """How often each row seems to be repeated, or 0. Imputed cells differ between the copies, and the others do not."""
-    cluster = table.groupby(list(groups), observed=True).ngroup().to_numpy() if groups else np.zeros(len(table), int)
+    cluster = group_codes(table, groups)
     common = int(np.gcd.reduce(np.bincount(cluster)))
     if common < 2:
         return 0

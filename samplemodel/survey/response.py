@@ -23,7 +23,7 @@ def read_response(
     if formula.failures is not None:
         response = _successes_and_failures(formula, table, family)
     elif plausible or "(" not in formula.response:
-        response, notes = _from_columns(label, [table[name] for name in plausible or [label]], family)
+        response, notes = response_of_columns(label, [table[name] for name in plausible or [label]], family)
     else:
         response = Response(label, _evaluate(formula, formula.response, table)[:, None])
     bound = family if response.failures is None else family.bind(response)[0]
@@ -73,7 +73,7 @@ def _successes_and_failures(formula: Formula, table: pd.DataFrame, family: Famil
     return Response(label, successes[:, None], failures=failures)
 
 
-def _from_columns(label: str, columns: list[pd.Series], family: Family) -> tuple[Response, list[Note]]:
+def response_of_columns(label: str, columns: list[pd.Series], family: Family) -> tuple[Response, list[Note]]:
     """Digits stored as text or as categories are numbers, but ordered categories only if whole and rising."""
     levels, ordered = _levels(columns)
     as_numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")

@@ -1,6 +1,6 @@
 """The validated sample: immutable arrays, sorted so that every cluster at every level is a run of rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,24 +12,24 @@ from samplemodel.core.errors import InputError, Note
 from samplemodel.population.families.base import Family
 from samplemodel.population.levels import tabulate_parameters
 from samplemodel.population.parameters import ParameterTable
-from samplemodel.survey.columns import is_number, numbers
+from samplemodel.survey.columns import group_codes, is_number, numbers
 from samplemodel.survey.design import Design
 from samplemodel.survey.formula import Formula
 from samplemodel.survey.imputations import one_imputation
 from samplemodel.survey.level import Level
 from samplemodel.survey.matrices import Matrix
 from samplemodel.survey.psus import Psus
-from samplemodel.survey.source import Record, Rows, Source
-from samplemodel.survey.weight_checks import require_weight_in_place, suspect_weights
-
-__all__ = ["FirstStage", "Level", "Sample", "Terms"]
+from samplemodel.survey.record import Survey
+from samplemodel.survey.replication import WeightedRows
+from samplemodel.survey.sampling import Sampling, weighted_rows
+from samplemodel.survey.weight_checks import SUSPECT
 
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
     """The PSU of each top-level cluster, and the stratum of each PSU, as codes from 0.
 
-    It covers the rows used, and serves selection models. Variances need `Sample.psus`, which has the whole design.
+    It covers the rows used, and serves selection models. Variances need `Sample.sampling`, which has the whole design.
     """
 
     psu: Array
@@ -40,10 +40,6 @@ class FirstStage:
     def counts(self) -> Array:
         """PSUs in each stratum."""
         return np.bincount(self.stratum)
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        return max(len(self.stratum) - len(self.counts), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +55,15 @@ class Terms:
 class Sample:
     """Everything that an estimator may know. `levels` run from the lowest up.
 
-    `table` holds the columns used, in the sample's row order, and `rows` their positions in the user's data, whose
-    whole index is `data_index`. `design` names any derived weights as columns of `table`. `responses` has a column
-    for each imputation, of which `y` is the current one; `imputed_terms` has an entry for each, if a covariate is
-    imputed. `complete_share` is the share of the kept clusters' rows that had no missing value.
+    `survey` is the view of its rows, and `table` holds the columns used, in the same order. `design` names any derived
+    weights as columns of `table`. `responses` has a column for each of the `imputations`, of which `y` is the current
+    one; `series` is as in `Imputed`, and `imputed_terms` has an entry for each imputation, if a covariate is imputed.
     """
 
     formula: Formula
     design: Design
     family: Family
     table: pd.DataFrame
-    rows: Array
     y: Array
     responses: Array
     fixed: Matrix
@@ -80,13 +74,24 @@ class Sample:
     first_stage: FirstStage
     notes: tuple[Note, ...]
     psus: Psus
-    record: Record
-    data_index: pd.Index
-    imputed_terms: tuple[Terms, ...] = ()
-    complete_share: float = 1.0
+    survey: Survey
+    series: Mapping[str, Sequence[str]]
+    imputations: tuple[str, ...]
+    imputed_terms: tuple[Terms, ...]
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def rows(self) -> Array:
+        """Each row's position in the user's data."""
+        return self.survey.places[self.survey.held]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the survey that were read."""
+        series = self.survey.plausible_values
+        return list(dict.fromkeys(c for name in self.table for c in series.get(name, [name]) if self.survey.has(c)))
 
     @property
     def X(self) -> Array:
@@ -161,62 +166,62 @@ class Sample:
         remedy = "It must be the same in every row of a cluster; check the merge that added it."
         return self.clusters.per_cluster(numbers(self.table[column], role), f"{role} {column!r}", remedy)
 
+    @cached_property
+    def sampling(self) -> Sampling:
+        """How the top-level clusters were drawn."""
+        return Sampling.of(self.survey, self.table, self.psus, self.levels[-1].index, self.overall_weight)
+
     @property
-    def imputations(self) -> tuple[str, ...]:
-        """A label for each imputation or plausible value; none for plain data."""
-        return tuple(self.record.imputations)
+    def weighted_rows(self) -> WeightedRows:
+        return weighted_rows(self.survey, self.table, self.psus.among(self.levels[-1].index), self.overall_weight)
 
     @property
     def plausible_values(self) -> tuple[str, ...]:
         """The response's plausible values, if nothing else is imputed."""
-        names = tuple(self.record.series.get(self.formula.restore(self.formula.response), ()))
+        names = tuple(self.series.get(self.formula.restore(self.formula.response), ()))
         return names if names == self.imputations else ()
 
     @property
     def weights_derived(self) -> bool:
         """Whether a final weight was split between the stages. The scale of each stage's weights is then arbitrary."""
-        return bool(self.record.derived and self.design.overall_weight)
+        return self.design != self.survey.design and bool(self.design.overall_weight)
 
     @property
-    def suspect_weights(self) -> list[str]:
+    def suspect_weights(self) -> list[Note]:
         """Why a column seems not to be the kind of weight that it was passed as; usually nothing."""
-        return [] if self.record.derived else suspect_weights(self.table, self.design, self.levels, self.unit_weight)
+        return [note for note in self.notes if note.code in SUSPECT]
+
+    @property
+    def grouping(self) -> list[tuple[str, ...]]:
+        """Each level's columns, from the top."""
+        return [term.columns for level in self.levels[::-1] for term in self.formula.random if term.name == level.name]
+
+    @property
+    def unsampled_levels(self) -> int:
+        """1 if the top level's clusters were all taken, so that the level below is the first stage; otherwise 0."""
+        only_lowest_weighted = np.all(self.levels[-1].weight == 1) and np.any(self.clusters.weight != 1)
+        return int(len(self.levels) > 1 and (self.psus.enumerated or only_lowest_weighted))
 
     @property
     def unmodelled_psus(self) -> bool:
         """Whether the design has PSUs that are not the clusters of any level."""
         if not self.design.psu:
             return False
-        psu = self.table.groupby(list(filter(None, {self.design.strata, self.design.psu})), observed=True).ngroup()
-        return not any(len(level) == psu.max() + 1 and level.is_constant(psu.to_numpy()) for level in self.levels)
-
-    @property
-    def row_counts(self) -> dict[str, int]:
-        """The rows in the data, in one imputation, and then those left out, by reason."""
-        return {"in the data": self.record.rows, **self.record.left_out}
-
-    @property
-    def source(self) -> Source:
-        """What to pass as `data` to get this sample again."""
-        return Source.of(Rows(self.table, self.rows, self.data_index, self.record))
+        psu = group_codes(self.table, filter(None, [self.design.strata, self.design.psu]))
+        return not any(len(level) == psu.max() + 1 and level.is_constant(psu) for level in self.levels)
 
     def each_response(self) -> list["Sample"]:
         """One sample for each imputation, or just this one."""
         return [self._imputation(number) for number in range(len(self.imputations))] or [self]
 
     def _imputation(self, number: int) -> "Sample":
-        table = one_imputation(self.table, self.record.series, number)
+        table = one_imputation(self.table, self.series, number)
         sample = replace(self, y=self.responses[:, number], table=table)
         if not self.imputed_terms:
             return sample
         terms = self.imputed_terms[number]
         levels = tuple(replace(level, Z=terms.Z[level.name]) for level in self.levels)
         return replace(sample, fixed=replace(self.fixed, values=terms.X), levels=levels, offset=terms.offset)
-
-    def require_weight_in_place(self, remedy: str) -> None:
-        """Refuse a cluster's weight that was passed as its units'. `remedy` says how to insist that it is theirs."""
-        if self.record.derive_weights:
-            require_weight_in_place(self.design, self.clusters, self.unit_weight, remedy)
 
     def describe(self) -> str:
         clusters = ", ".join(f"{len(level):,} clusters ({level.name})" for level in self.levels)

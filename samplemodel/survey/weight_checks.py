@@ -13,6 +13,10 @@ from samplemodel.survey.level import Level
 
 # pandas.read_sas turns a transport file's zeros into 5.4e-79. No real weight comes near this.
 NEGLIGIBLE = 1e-30
+# The warnings that say a column is not the kind of weight that it was passed as.
+SUSPECT = {
+    f"weights.{name}" for name in ("looks-like-probability", "looks-conditional", "looks-overall", "wrong-stage")
+}
 # A weight is absurd if a gap of this factor parts it from the rest. Certain PSUs lie far below, and rightly.
 _GAP_BELOW, _GAP_ABOVE = 1000, 100
 
@@ -39,14 +43,6 @@ def column_notes(table: pd.DataFrame, design: Design) -> list[Note]:
         values = numbers(table[name], argument)
         notes += [*_probability_in_disguise(values, argument, name), *_absurd(values, argument, name, table.index)]
     return notes
-
-
-def suspect_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level], unit_weight: Array) -> list[str]:
-    """The warnings that say a column is not the kind of weight that it was passed as."""
-    notes = stage_notes(table, design, levels, unit_weight)
-    for argument, name in design.weight_columns():
-        notes += _probability_in_disguise(numbers(table[name], argument), argument, name)
-    return [note.text for note in notes]
 
 
 def _probability_in_disguise(values: Array, argument: str, name: str) -> list[Note]:
@@ -93,7 +89,7 @@ def stage_notes(table: pd.DataFrame, design: Design, levels: Sequence[Level], un
     if not name or not clusters.is_constant(given := numbers(table[name], argument)):
         return []
     if not design.weights_clusters:
-        text = misplaced_weight(design, clusters, unit_weight)
+        text = _misplaced_weight(design, clusters, unit_weight)
     elif len(levels) > 1:
         return []
     elif argument == "overall_weight" and design.cluster_weight and np.mean(unit_weight < 0.999) > 0.9:
@@ -116,7 +112,7 @@ def stage_notes(table: pd.DataFrame, design: Design, levels: Sequence[Level], un
     return [Note(text, DataWarning, "weights.wrong-stage")] if text else []
 
 
-def misplaced_weight(design: Design, clusters: Level, unit_weight: Array) -> str:
+def _misplaced_weight(design: Design, clusters: Level, unit_weight: Array) -> str:
     """The message for a design whose only weight is the units', but differs only between clusters; or nothing."""
     name = design.unit_weight or design.unit_prob
     if (
@@ -134,17 +130,15 @@ def misplaced_weight(design: Design, clusters: Level, unit_weight: Array) -> str
     )
 
 
-def require_weight_in_place(design: Design, clusters: Level, unit_weight: Array, remedy: str) -> None:
-    """Refuse a misplaced weight, unless it can be the cluster's size over its sample's. `remedy` is for that case."""
-    text = misplaced_weight(design, clusters, unit_weight)
-    if not text or design.unit_prob:
-        return
+def is_the_clusters_weight(design: Design, clusters: Level, unit_weight: Array) -> bool:
+    """Whether the units' weight is misplaced, and cannot be the cluster's size over its sample's."""
+    if design.unit_prob or not _misplaced_weight(design, clusters, unit_weight):
+        return False
     # Rows may have been dropped since the sample was drawn.
     weight = unit_weight[clusters.starts]
     sizes = weight[:, None] * (clusters.counts[:, None] + np.arange(50))
     exact = (np.abs(sizes - np.round(sizes)) < 1e-4).any(axis=1).mean()
-    if max(exact, _counts_units(weight, clusters)) < 0.5:
-        raise InputError(f"{text} If it truly is the units' weight given their {clusters.name}, {remedy}.")
+    return bool(max(exact, _counts_units(weight, clusters)) < 0.5)
 
 
 def _counts_units(weight: Array, clusters: Level) -> float:

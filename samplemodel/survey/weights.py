@@ -1,23 +1,85 @@
-"""Reads the weight of each stage, and the strata in which the clusters were drawn."""
+"""The part of a sample that its design decides: the weight of each stage, the PSUs and the strata."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError, Note, listing
+from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.survey.columns import constant_within, match_column, numbers
+from samplemodel.survey.derived_weights import derived_weights
 from samplemodel.survey.design import Design
+from samplemodel.survey.first_stage import ONE_STRATUM, cluster_psus, stratum_codes
 from samplemodel.survey.level import Level
-from samplemodel.survey.psus import ONE_STRATUM, Psus, stratum_codes
-from samplemodel.survey.sample import FirstStage
+from samplemodel.survey.psus import Psus
+from samplemodel.survey.record import Survey
+from samplemodel.survey.sample import FirstStage, Sample
+from samplemodel.survey.weight_checks import column_notes, is_the_clusters_weight, stage_notes
 
 
-def level_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level]) -> tuple[list[Array], list[Note]]:
+def design_fields(
+    survey: Survey, table: pd.DataFrame, levels: Sequence[Level], trials: Any, notes: Sequence[Note], derive: bool
+) -> dict[str, Any]:
+    """Those fields of a `Sample`. `notes` are the formula's, and `derive` is as in `build_sample`."""
+    top, design = levels[-1], survey.design
+    psus = cluster_psus(survey, top.index, top.name)
+    derived = derived_weights(table, design, levels, psus, trials, derive)
+    table = table.assign(**derived.columns)
+    if derived.columns:
+        named = derived.by_level if len(levels) > 1 else derived.by_level[top.name]
+        design = replace(design, cluster_weight=named, weight_split=None)
+    stage_weights, level_notes = _level_weights(table, design, levels)
+    columns = _columns_by_level(design, levels)
+    given = {} if derived.columns else columns
+    levels = tuple(
+        replace(level, weight=weight, weighted=level.name in columns, weight_column=given.get(level.name))
+        for level, weight in zip(levels, stage_weights, strict=True)
+    )
+    unit_weight, unit_notes = _unit_weights(table, design, levels)
+    doubts = [] if derived.columns else stage_notes(table, design, levels, unit_weight)
+    notes = [*survey.notes, *notes, *column_notes(table, survey.design), *level_notes, *derived.notes, *unit_notes]
+    return {
+        "survey": survey,
+        "design": design,
+        "table": table,
+        "levels": levels,
+        "unit_weight": unit_weight,
+        "psus": psus,
+        "first_stage": _first_stage(table, design, top, psus),
+        # Of two equal notes the later is kept, as one from an old file has no code of its own.
+        "notes": tuple({note: note for note in [*notes, *doubts]}.values()),
+    }
+
+
+def reweighted(sample: Sample, design: Design, derive: bool = True, notes: Sequence[Note] = ()) -> Sample:
+    """The same rows and terms under another design, whose columns the sample has. `notes` join the survey's."""
+    survey = replace(sample.survey.under(design), notes=(*sample.survey.notes, *notes))
+    kept = [note for note in sample.notes if note.scope != "weights"]
+    return replace(sample, **design_fields(survey, sample.table, sample.levels, sample.family.trials, kept, derive))
+
+
+def with_weight_in_place(sample: Sample, remedy: str) -> Sample:
+    """Move a cluster's weight that was passed as its units'. `remedy` says how to insist that it is theirs."""
+    design, name = sample.survey.design, sample.clusters.name
+    if not is_the_clusters_weight(sample.design, sample.clusters, sample.unit_weight):
+        return sample
+    text = (
+        f"unit_weight {design.unit_weight!r} is the same in all rows of each {name}, and no cluster weight was given, "
+        f"so it is taken as the weight of the {name} itself, as a person's is in repeated measures. Pass it as "
+        f"cluster_weight to confirm that. If it truly is the units' weight given their {name}, {remedy}."
+    )
+    weight: Any = design.unit_weight if len(sample.levels) == 1 else {name: design.unit_weight}
+    moved = replace(design, cluster_weight=weight, unit_weight=None)
+    return reweighted(sample, moved, notes=[Note(text, DataWarning, "design.weight-moved")])
+
+
+def _level_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level]) -> tuple[list[Array], list[Note]]:
     """Each level's weights, conditional on the level above."""
     argument = "cluster_prob" if design.cluster_prob else "cluster_weight"
-    columns = columns_by_level(design, levels)
+    columns = _columns_by_level(design, levels)
     weights, notes = [], []
     for level in levels:
         if level.name not in columns:
@@ -56,7 +118,7 @@ def _why_it_varies(values: Array, table: pd.DataFrame, design: Design, level: Le
     return f"{restart} {final}" if runs < len(values) / 2 else f"{final} {restart}"
 
 
-def columns_by_level(design: Design, levels: Sequence[Level]) -> dict[str, str]:
+def _columns_by_level(design: Design, levels: Sequence[Level]) -> dict[str, str]:
     """The column of weights or probabilities for each level that has one."""
     given = design.cluster_prob or design.cluster_weight or {}
     argument = "cluster_prob" if design.cluster_prob else "cluster_weight"
@@ -78,7 +140,7 @@ def columns_by_level(design: Design, levels: Sequence[Level]) -> dict[str, str]:
     return columns
 
 
-def unit_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level]) -> tuple[Array, list[Note]]:
+def _unit_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level]) -> tuple[Array, list[Note]]:
     """The last stage's weights, conditional on the cluster."""
     if design.unit_prob:
         return 1 / numbers(table[design.unit_prob], "unit_prob"), []
@@ -95,7 +157,7 @@ def unit_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level]) -
     ]
 
 
-def first_stage(table: pd.DataFrame, design: Design, top: Level, psus: Psus) -> FirstStage:
+def _first_stage(table: pd.DataFrame, design: Design, top: Level, psus: Psus) -> FirstStage:
     """The PSUs and strata of the top-level clusters. Strata that lie within them had no part in drawing them."""
     _, first, psu = np.unique(psus.of, return_index=True, return_inverse=True)
     stratum, labels = stratum_codes(table, design)

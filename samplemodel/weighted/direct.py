@@ -1,8 +1,7 @@
-"""Direct estimates: the weighted mean or share of each domain, from its own rows alone."""
+"""Direct estimates for the domains of a table, with their intervals."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Real
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,14 +18,23 @@ from samplemodel.core.errors import (
     listing,
     require_fraction,
 )
-from samplemodel.inference.wald import Wald, pool
+from samplemodel.population.families import get_family
+from samplemodel.population.families.base import Family
+from samplemodel.population.families.ordinal import MOST_CATEGORIES
+from samplemodel.population.indicators.base import Average, Indicator
+from samplemodel.population.outcome import Outcome
+from samplemodel.population.question import By, Quantity, Question, listed
+from samplemodel.results.noted import with_categories
 from samplemodel.results.result import Result
-from samplemodel.survey.columns import encode_labels
+from samplemodel.survey.columns import encode_labels, group_codes, person_weights
 from samplemodel.survey.design import Design
-from samplemodel.survey.psus import Psus
+from samplemodel.survey.final_weights import finite_numbers, read_final_weights, require_psus
+from samplemodel.survey.record import Survey, read_survey
+from samplemodel.survey.replication import Replication
+from samplemodel.survey.response import response_of_columns
+from samplemodel.survey.rows import Levels, require_variables
 from samplemodel.survey.series import PlausibleValues
-from samplemodel.weighted.final_weights import FinalWeights, finite_numbers, read_final_weights
-from samplemodel.weighted.replicates import Replication, replicate_columns
+from samplemodel.weighted.domains import Domains
 
 
 @dataclass(eq=False, repr=False)
@@ -44,8 +52,8 @@ class DirectResult(Result):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each domain its `estimate`, `se`, interval at `level`, `cv`, rows `n` and number of `psus`.
 
-        Intervals are Student's t, and for a share Korn and Graubard's, which stay between 0 and 1. A domain that lies
-        in one PSU has neither interval nor `cv`.
+        Intervals are Student's t, and for a share Korn and Graubard's, which stay between 0 and 1. A domain that shows
+        no variation, as one of a single row, has neither interval nor `cv`.
 
         Returns
         -------
@@ -81,29 +89,36 @@ def direct(
     response: str,
     data: Any,
     design: Design | None = None,
-    by: str | Sequence[str] | None = None,
-    threshold: float | None = None,
+    by: By = None,
+    threshold: float | str | None = None,
     *,
+    quantity: Quantity = None,
+    probability: float | None = None,
+    weights: str | None = None,
     replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
 ) -> DirectResult:
-    """Weighted means or shares by domain, with design-based standard errors and no model.
+    """Weighted means, shares or other indicators by domain, with design-based standard errors and no model.
+
+    The error of a domain that lies within one PSU comes from the variation between its rows.
 
     Parameters
     ----------
     response
-        The column to average.
+        The outcome's column. An ordered Categorical is an ordinal outcome.
     data
         A pandas or Polars DataFrame, or a list of imputed ones.
     design
         Its weights are multiplied together. Name the `psu` if rows were sampled in clusters.
     by
         The column of domains, or several whose combinations are. By default the whole population is one domain.
-    threshold
-        Estimate the share of units whose response is below this, in place of the mean.
+    threshold, quantity, probability
+        As in `Fit.predict`. A threshold alone asks for the share of units below it, in place of the mean.
+    weights
+        The column with the people in each row, such as the household's size.
     replication
-        `Bootstrap`, `ReplicateWeights` or `JackknifeZones`; by default the error is linearised.
+        The same as the design's `replication`. Without one, the error is linearised.
     plausible_values
         Columns that stand in turn for the response.
     imputation
@@ -120,43 +135,59 @@ def direct(
     >>> direct("income", data, Design(overall_weight="w"), by="area", threshold=10).summary().estimate.tolist()
     [0.5, 0.2]
     """
-    columns = [by] if isinstance(by, str) else list(by) if isinstance(by, Iterable) else [] if by is None else [by]
-    if not all(isinstance(name, str) for name in [response, *columns]):
+    if not all(isinstance(name, str) for name in [response, *listed(by), *listed(weights)]):
         raise InputError("direct takes column names, as in direct('income', data, design, by='district').")
-    if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(float(threshold))):
-        raise InputError(f"threshold must be one finite number, in the response's units, not {threshold!r}.")
-    fixed = [*columns, *replicate_columns(replication)]
-    rows = read_final_weights(data, design, [response], fixed, plausible_values, imputation)
-    domain, index = _domains(rows.tables[0], columns)
-    y = np.column_stack([finite_numbers(table, response) for table in rows.tables])
-    notes = [*rows.notes, *_threshold_notes(y, response, threshold)]
-    y = y if threshold is None else 1.0 * (y < threshold)
-
-    means = _means(y, rows.weight, domain)
-    members = np.split(np.argsort(domain, kind="stable"), np.cumsum(np.bincount(domain))[:-1])
-    psu_counts = np.array([len(np.unique(rows.psus.of[inside])) for inside in members])
-    if replication is None:
-        rows.psus.require_variance()
-        scores = (y - means[domain]) * (rows.weight / np.bincount(domain, rows.weight)[domain])[:, None]
-        errors, freedom = zip(
-            *(_linearised(scores[inside], rows.psus.among(inside)) for inside in members), strict=True
-        )
-        notes += rows.psus.notes(merge=True)
-    else:
-        notes += replication.notes_for(rows.replicated)
-        errors = tuple(_replicated(y, means, domain, rows, replication))
-        freedom = tuple(np.clip(psu_counts - 1, 1, replication.freedom(rows.replicated)))
-    pooled = [_pooled(*parts) for parts in zip(means, errors, freedom, strict=True)]
-
-    estimate, se, pooled_freedom = np.array([[wald.estimate[0], wald.se[0], wald.freedom[0]] for wald in pooled]).T
-    table = pd.DataFrame({"estimate": estimate, "se": se, "n": np.bincount(domain), "psus": psu_counts}, index)
-    quantity = f"mean of {response}" if threshold is None else f"share with {response} below {threshold:g}"
-    source = replication.describe() if replication else f"linearised over {rows.psus.describe()}"
-    facts = {"Quantity": quantity, **rows.facts, "Standard errors": source}
-    is_share = bool(np.all((y == 0) | (y == 1)))
-    result = DirectResult(facts, (*notes, *_zero_error_notes(table, is_share)), table, pooled_freedom, is_share)
+    survey = read_survey(data, design, response, replication, plausible_values, imputation)
+    require_variables(survey, [response])
+    result = estimate_directly(survey, response, Question(quantity, threshold, probability, by, weights))
     announce(result.notes)
     return result
+
+
+def estimate_directly(
+    survey: Survey,
+    response: str,
+    question: Question,
+    family: str | None = None,
+    levels: Levels = (),
+    unsampled: int = 0,
+) -> DirectResult:
+    """A model lends its `family`, and its `levels` from the top, of which the first `unsampled` were taken whole."""
+    columns = listed(question.by)
+    rows = read_final_weights(survey, [response], [*columns, *listed(question.weights)], levels, unsampled)
+    rows = rows if levels else require_psus(rows)
+    table, sampling = rows.tables[0], rows.sampling
+    sampling.require_variance()
+    outcome = _outcome(rows.tables, response, family)
+    if question.quantity is None and outcome.scores is not None:
+        question = replace(question, quantity="mean")
+    indicator = question.indicator(outcome)
+    if question.weights:
+        sampling = replace(sampling, weight=sampling.weight * person_weights(table, question.weights, "the data"))
+    domain, index = _domains(table, columns)
+    domains = Domains(sampling, domain, [group_codes(table, level) for level in levels])
+    estimate, se, freedom = domains.estimate(indicator, outcome.values, indicator.is_total)
+
+    counts = {"n": np.bincount(domain), "psus": domains.count(sampling.psus.of)}
+    found = {"estimate": estimate.ravel(), "se": se.ravel()} | {k: v.repeat(se.shape[1]) for k, v in counts.items()}
+    summary = pd.DataFrame(found, with_categories(index, indicator.categories))
+    is_share = isinstance(indicator, Average) and bool(np.isin(indicator.values(outcome.values), (0, 1)).all())
+    is_share &= not indicator.is_total
+    words = f"{indicator.words} of {response}" + f", weighted by {question.weights}" * bool(question.weights)
+    facts = {"Quantity": words, **rows.facts, "Standard errors": sampling.describe("linearised")}
+    notes = [*rows.notes, *_indicator_notes(indicator), *sampling.notes(merge=True), *_error_notes(summary, is_share)]
+    notes += [] if indicator.is_total else _within_notes(index, (domains.stage >= 0) & (counts["n"] > 1))
+    return DirectResult(facts, tuple(notes), summary, freedom.ravel(), is_share)
+
+
+def _outcome(tables: Sequence[pd.DataFrame], response: str, name: str | None) -> Outcome:
+    columns, kind = [table[response] for table in tables], tables[0][response].dtype
+    ordered = isinstance(kind, pd.CategoricalDtype) and kind.ordered and len(kind.categories) <= MOST_CATEGORIES
+    family: Family = get_family(name or ("ordinal" if ordered else "gaussian"))
+    if family.linear:
+        return Outcome(response, np.column_stack([finite_numbers(table, response) for table in tables]), family)
+    read = response_of_columns(response, columns, family)[0]
+    return Outcome(response, read.values, family.bind(read)[0])
 
 
 def _domains(table: pd.DataFrame, columns: Sequence[str]) -> tuple[Array, pd.Index]:
@@ -169,44 +200,26 @@ def _domains(table: pd.DataFrame, columns: Sequence[str]) -> tuple[Array, pd.Ind
     return domain.ravel(), index if len(columns) > 1 else index.get_level_values(0)
 
 
-def _means(y: Array, weight: Array, domain: Array) -> Array:
-    """(domains, imputations); missing where a domain has no weight."""
-    with np.errstate(invalid="ignore"):
-        return np.column_stack([np.bincount(domain, weight * values) / np.bincount(domain, weight) for values in y.T])
-
-
-def _linearised(scores: Array, psus: Psus) -> tuple[Array, float]:
-    """One domain's standard error in each imputation, and its degrees of freedom."""
-    if psus.occupied.sum() < 2:
-        return np.zeros(scores.shape[1]), 1.0
-    if psus.only_lonely:
-        return np.full(scores.shape[1], np.nan), 1.0
-    return np.linalg.norm(psus.deviations(psus.totals(scores), merge=True), axis=0), float(psus.freedom)
-
-
-def _replicated(y: Array, means: Array, domain: Array, rows: FinalWeights, replication: Replication) -> Array:
-    """Standard errors as (domains, imputations). A replicate that leaves a domain empty is left out for it."""
-    scales, squares, used = replication.scales_for(rows.replicated), np.zeros(means.shape), np.zeros(means.shape)
-    for scale, factor in zip(scales, replication.multipliers(rows.replicated), strict=True):
-        gaps = _means(y, rows.weight * factor, domain) - means
-        squares += scale * np.nan_to_num(gaps) ** 2
-        used += scale * np.isfinite(gaps)
-    return np.sqrt(squares * scales.sum() / np.maximum(used, 1e-300))
-
-
-def _pooled(estimates: Array, errors: Array, freedom: float) -> Wald:
-    pairs = zip(estimates, errors, strict=True)
-    return pool([Wald(("",), np.r_[mean], np.c_[se], np.r_[float(freedom)], np.r_[False]) for mean, se in pairs])
-
-
-def _threshold_notes(y: Array, response: str, threshold: float | None) -> list[Note]:
-    if threshold is None or y.min() < threshold <= y.max():
-        return []
+def _indicator_notes(indicator: Indicator) -> list[Note]:
+    """A model may reach a threshold beyond the sample's range, and a direct estimate cannot."""
+    outcome, line = indicator.outcome, indicator.argument
+    low, high = outcome.values.min(), outcome.values.max()
+    if indicator.takes != "threshold" or outcome.family.categories or low < line <= high:
+        return indicator.notes
     text = (
-        f"threshold is {threshold:g}, but {response} runs from {y.min():g} to {y.max():g}, so every share is "
-        f"{int(threshold > y.max())}. Give it in the response's units."
+        f"threshold is {line:g}, but {outcome.name} runs from {low:g} to {high:g}, so every share is "
+        f"{int(line > high)}. Give it in the response's units."
     )
     return [Note(text, DataWarning, "indicator.threshold-far")]
+
+
+def _within_notes(domains: pd.Index, within: Array) -> list[Note]:
+    """If all domains are so, they are probably the PSUs themselves. If only some are, those may be wider."""
+    text = (
+        f"{within.sum():,} of {len(within):,} domains ({listing(domains[within])}) lie in one PSU, so their errors "
+        "come from the variation within it. If such a domain extends to unsampled PSUs, its error is too small."
+    )
+    return [Note(text, None if within.all() else ApproximationWarning, "direct.one-psu")] if within.any() else []
 
 
 def _is_extreme(table: pd.DataFrame, is_share: bool) -> pd.Series:
@@ -215,21 +228,23 @@ def _is_extreme(table: pd.DataFrame, is_share: bool) -> pd.Series:
 
 def _without_variation(table: pd.DataFrame, is_share: bool) -> pd.Series:
     """Domains whose error is zero because the design gives nothing to compare them with."""
-    flat = (table["se"] <= 1e-12 * table["estimate"].abs()) & ~_is_extreme(table, is_share)
-    return (table["psus"] == 1) | flat
+    return ~(table["se"] > 1e-12 * table["estimate"].abs()) & ~(_is_extreme(table, is_share) & table["se"].notna())
 
 
-def _zero_error_notes(table: pd.DataFrame, is_share: bool) -> list[Note]:
-    def note(chosen: pd.Series, text: str, category: type[ApproximationWarning] | None) -> list[Note]:
+def _error_notes(table: pd.DataFrame, is_share: bool) -> list[Note]:
+    def note(chosen: pd.Series, text: str, category: type[ApproximationWarning] | None, code: str) -> list[Note]:
         named = f"{chosen.sum():,} of {len(table):,} domains ({listing(table.index[chosen])})"
-        return [Note(f"{named} {text}.", category, "direct.errors")] if chosen.any() else []
+        return [Note(f"{named} {text}.", category, code)] if chosen.any() else []
 
-    flat = _without_variation(table, is_share)
-    no_measure = "lie in one PSU or do not vary between PSUs, so their standard errors do not measure their precision"
-    no_error = "lie only in strata of one PSU, and have no standard error under this lonely_psu"
+    flat, unknown = _without_variation(table, is_share), table["se"].isna()
+    no_measure = "do not vary between PSUs, so their standard errors do not measure their precision"
+    no_error = (
+        "have no standard error. That needs several rows, PSUs from which this lonely_psu takes a variance and, for a "
+        "function of your own, replicates"
+    )
     extreme = "have a share of 0 or 1, and so a standard error of zero; judge them by their intervals"
     return [
-        *note(flat, no_measure, ApproximationWarning),
-        *note(table["se"].isna(), no_error, ApproximationWarning),
-        *note(~flat & _is_extreme(table, is_share), extreme, None),
+        *note(flat & ~unknown, no_measure, ApproximationWarning, "direct.no-variation"),
+        *note(unknown, no_error, ApproximationWarning, "direct.no-errors"),
+        *note(~flat & _is_extreme(table, is_share), extreme, None, "direct.extreme-share"),
     ]

@@ -10,9 +10,9 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ConvergenceError, SeparationError, listing
 from samplemodel.core.optimise import Optimum, jacobian, maximise, positive_definite
 from samplemodel.population.glm import fit_glm, separating_columns
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.result import Solution
-from samplemodel.weighted.scaling import Weights
 
 _LARGEST_SD = 25.0
 # Of a family's free coordinates from their start; they are logs, so this is a factor of 400.

@@ -1,6 +1,7 @@
 """What the multilevel estimators share: the choice of variance, imputations, and the result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,16 +16,16 @@ from samplemodel.core.errors import (
     prefixed,
 )
 from samplemodel.core.machine import single_threaded_blas
-from samplemodel.inference.design_variance import design_variance
+from samplemodel.core.steps import Step, literal
+from samplemodel.inference.design_variance import design_variance, replicate_variance
 from samplemodel.inference.wald import Wald, pool
 from samplemodel.results.result import describe
+from samplemodel.survey.account import pooling_steps, weight_steps
+from samplemodel.survey.replicates import Refitting
 from samplemodel.survey.sample import Sample
-from samplemodel.weighted.replicates import Replication, WeightedRows, replicate_columns
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.result import Solution, WeightedResult
 from samplemodel.weighted.sandwich import single_psu_note
-from samplemodel.weighted.scaling import Weights
-
-__all__ = ["NOISY_MOMENTS", "WALD_INSTEAD", "Solver", "estimate", "replicate_columns"]
 
 # The third argument is the full sample's solution when a replicate is fitted, and only the estimate is wanted.
 Solver = Callable[[Sample, Weights, Solution | None], Solution]
@@ -42,96 +43,81 @@ NOISY_MOMENTS = "Moments are noisy when heavily weighted clusters have few units
 
 
 def estimate(
-    method: str,
-    title: str,
-    sample: Sample,
-    solver: Solver,
-    replication: Replication | None,
-    variance_name: str = "sandwich",
+    method: str, title: str, sample: Sample, solver: Solver, variance_name: str = "sandwich"
 ) -> WeightedResult:
-    """Solve each imputation, take its variance from the sandwich or from replicates, and pool.
+    """Solve each imputation, take its variance from the sandwich or from refits to the replicates, and pool.
 
     `variance_name` is what the result calls a variance from the influence values of `solver`.
     """
-    names, positive, rows = tuple(sample.parameters), sample.parameter_table.positive, WeightedRows.of(sample)
-    variance_notes: list[Note] = []
-    if replication is None:
-        sample.psus.require_variance()
-        freedom, source = float(sample.psus.freedom), f"{variance_name} over {sample.psus.describe()}"
-    else:
-        freedom, variance_notes, source = replication.freedom(rows), replication.notes_for(rows), replication.describe()
-
+    names, positive, sampling = tuple(sample.parameters), sample.parameter_table.positive, sample.sampling
+    sampling.require_variance()
     notes, parts, solutions = list(sample.notes), [], []
     for label, version in zip(sample.imputations or [""], sample.each_response(), strict=True):
         with single_threaded_blas():
             solution = solver(version, Weights.of(version), None)
             found = [*solution.notes, *([] if solution.converged else [_NOT_CONVERGED])]
-            if replication is None:
+            if sampling.replicates is None:
                 assert solution.influence is not None
-                variance = design_variance(solution.influence, version, merge=solution.profile is not None)
-                deviations, variance_notes = variance.deviations, variance.notes
+                variance = design_variance(solution.influence, sampling, merge=solution.profile is not None)
             else:
-                deviations, failures = _replicate(version, solver, solution, replication)
-                found += failures
+                gaps, failures = _refit(version, solver, solution)
+                variance, found = replicate_variance(gaps, sampling), found + failures
         notes += [prefixed(f"{label}: ", note) if label and note.category else note for note in found]
-        parts.append(Wald(names, solution.estimate, deviations, np.full(len(names), freedom), positive))
+        parts.append(
+            Wald(names, solution.estimate, variance.deviations, np.full(len(names), variance.freedom), positive)
+        )
         solutions.append(solution)
 
     profile = solutions[0].profile
-    notes += [*single_psu_note(sample), *variance_notes]
-    if profile and (replication or sample.imputations):
+    notes += [*_fixed_clusters_note(sample), *single_psu_note(sample), *variance.notes]
+    if profile and (sampling.replicates or sample.imputations):
         profile = None
         notes.append(WALD_INSTEAD)
-    facts = describe(sample) | solutions[0].facts | {"Standard errors": source}
-    facts |= {"Intervals": "profile empirical likelihood"} if profile else {}
+    settings = solutions[0].facts | ({"Intervals": "profile empirical likelihood"} if profile else {})
+    facts = describe(sample) | settings | {"Standard errors": sampling.describe(variance_name)}
     effects = [solution.effects for solution in solutions]
     result = WeightedResult(method, title, facts, tuple(dict.fromkeys(notes)), sample, pool(parts), effects, profile)
+    how = "refitting to" if sampling.replicates else f"the {variance_name}, by"
+    details = "; ".join(f"{name.lower()} {literal(value)}" for name, value in settings.items())
+    result.steps = (
+        *weight_steps(sample),
+        *[Step("estimate.settings", f"The estimator's settings were: {details}.")] * bool(settings),
+        Step("variance.source", f"Standard errors come from {how} {sampling.words}."),
+        *pooling_steps(sample),
+    )
     announce(result.notes)
     return result
 
 
-def _replicate(
-    sample: Sample, solver: Solver, full: Solution, replication: Replication
-) -> tuple[Array, Sequence[Note]]:
-    scales = replication.scales_for(WeightedRows.of(sample))
-    gaps = np.full((len(scales), len(full.estimate)), np.nan)
-    inside = np.zeros(len(scales))
-    for row, weights in enumerate(replication.weights(sample)):
-        inside[row] = _change_inside_clusters(weights)
-        try:
-            solution = solver(sample, weights, full)
-        except (np.linalg.LinAlgError, ConvergenceError, ConvexHullError):
-            continue
-        if solution.converged:
-            gaps[row] = solution.estimate - (full.estimate if full.untruncated is None else full.untruncated)
+def _refit(sample: Sample, solver: Solver, full: Solution) -> tuple[Array, list[Note]]:
+    """How far each replicate moves the estimate; NaN for one that cannot be fitted."""
+    replication, found = sample.design.replication, []
+    assert isinstance(replication, Refitting)
+    for weights in replication.weights(sample):
+        found.append(np.full(len(full.estimate), np.nan))
+        with suppress(np.linalg.LinAlgError, ConvergenceError, ConvexHullError):
+            if (solution := solver(sample, weights, full)).converged:
+                found[-1] = solution.estimate - (full.estimate if full.untruncated is None else full.untruncated)
+    gaps = np.array(found)
     good = np.isfinite(gaps).all(axis=1)
     failed = f"{(~good).sum()} of {len(good)} replicates could not be fitted"
     if (~good).mean() > _MOST_FAILURES:
         raise ConvergenceError(
             f"{failed}, as happens when a term rests on few PSUs. Merge rare categories, or use the sandwich."
         )
-    gaps = gaps[good] - (gaps[good].mean(axis=0) if replication.is_biased else 0)
+    gaps -= gaps[good].mean(axis=0) if replication.is_biased else 0
     # Replicates that all stay on a boundary say nothing of the error there.
-    gaps[:, (full.estimate == 0) & ~gaps.any(axis=0)] = np.nan
-    notes = (
-        []
-        if good.all()
-        else [Note(f"{failed}, and were left out of the variance.", ApproximationWarning, "variance.failed-replicates")]
+    gaps[~good] = gaps[:, (full.estimate == 0) & ~gaps[good].any(axis=0)] = np.nan
+    note = Note(f"{failed}, and were left out of the variance.", ApproximationWarning, "variance.failed-replicates")
+    return gaps, [] if good.all() else [note]
+
+
+def _fixed_clusters_note(sample: Sample) -> list[Note]:
+    top = sample.levels[-1]
+    if not sample.sampling.replicates or np.average(sample.sampling.replicated_members[1], weights=top.counts) <= 0.5:
+        return []
+    text = (
+        f"The replicates mostly resample within each {top.name}, so the errors take these clusters as fixed. For "
+        f"errors that include the variation of the {top.name} effects, leave out replication and name strata and psu."
     )
-    if not replication.is_biased and scales @ inside > 0.5:
-        name = sample.levels[-1].name
-        text = (
-            f"The replicates mostly resample within each {name}, so the errors take these clusters as fixed. For "
-            f"errors that include the variation of the {name} effects, leave out replication and name strata and psu."
-        )
-        notes.append(Note(text, ApproximationWarning, "variance.within-clusters"))
-    return gaps * np.sqrt(scales[good] * scales.sum() / scales[good].sum())[:, None], notes
-
-
-def _change_inside_clusters(replicate: Weights) -> float:
-    """The rows' mean squared change in weight below the top level. Its scaled sum is 1 if all resampling is there."""
-    sample = replicate.sample
-    factor = replicate.unit / sample.unit_weight
-    for level, weight in zip(sample.levels[:-1], replicate.levels, strict=False):
-        factor = factor * (weight / level.weight)[level.index]
-    return float(np.mean((factor - 1) ** 2))
+    return [Note(text, ApproximationWarning, "variance.within-clusters")]

@@ -9,13 +9,13 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import BoundaryWarning, InputError, Note, require_choice
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.design import Design
+from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import Weights
 from samplemodel.survey.series import PlausibleValues
-from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate, replicate_columns
+from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate
 from samplemodel.weighted.pairs import Joint, Pairs
-from samplemodel.weighted.replicates import Replication
 from samplemodel.weighted.result import Solution, WeightedResult
-from samplemodel.weighted.scaling import Weights
 
 
 def wee(
@@ -53,8 +53,8 @@ def wee(
     require_choice("within", within, ("pairs", "korn-graubard"))
     if units and within == "pairs":
         raise InputError("units is used only with within='korn-graubard'. Drop it, or choose that.")
-    extra = [*filter(None, [unit_stratum, units]), *replicate_columns(replication)]
-    sample = build_sample(formula, data, design, plausible_values=plausible_values, imputation=imputation, extra=extra)
+    extra = list(filter(None, [unit_stratum, units]))
+    sample = build_sample(formula, data, design, replication, plausible_values, imputation, extra=extra)
     sample.require_structure("wee")
     sizes = None
     if within == "korn-graubard":
@@ -64,7 +64,7 @@ def wee(
                 f"units {units!r} is below the number sampled in some cluster. It must count all its units."
             )
     solver = partial(_solve, Pairs(sample, joint, unit_stratum), sizes)
-    return estimate("wee", "Weighted estimating equations", sample, solver, replication)
+    return estimate("wee", "Weighted estimating equations", sample, solver)
 
 
 def _solve(pairs: Pairs, sizes: Array | None, sample: Sample, weights: Weights, full: Solution | None) -> Solution:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from samplemodel.core.arrays import CACHED_ROWS, Array, blocks, group_starts, group_sum, small_inverse, small_log_det
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.coordinates import Coordinates
-from samplemodel.weighted.scaling import Weights
 
 
 class NestedGaussian:

@@ -11,7 +11,7 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, Note, require_choice
 from samplemodel.survey.columns import constant_within, encode_labels
 from samplemodel.survey.sample import Sample
-from samplemodel.weighted.scaling import Weights
+from samplemodel.survey.scaling import Weights
 
 Joint = str | Mapping[Any, Any] | Callable[[Array, Array], Array]
 Block = tuple[Array, Array, Array]

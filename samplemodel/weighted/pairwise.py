@@ -13,16 +13,16 @@ from samplemodel.core.arrays import Array, blocks, independent_columns, normal_n
 from samplemodel.core.errors import ApproximationWarning, ConvergenceError, InputError, Note, SeparationError
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.design import Design
+from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import Weights
 from samplemodel.survey.series import PlausibleValues
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.discrete import fit_discrete, start_values
-from samplemodel.weighted.estimation import estimate, replicate_columns
+from samplemodel.weighted.estimation import estimate
 from samplemodel.weighted.gaussian import fit_gaussian
 from samplemodel.weighted.pairs import Joint, Pairs, add_partners
-from samplemodel.weighted.replicates import Replication
 from samplemodel.weighted.result import Solution, WeightedResult
-from samplemodel.weighted.scaling import Weights
 
 _POINTS = {1: 32, 2: 13, 3: 7}
 
@@ -59,17 +59,15 @@ def pairwise(
     WeightedResult
         The estimates with design-based errors.
     """
-    extra = [*filter(None, [unit_stratum]), *replicate_columns(replication)]
-    sample = build_sample(
-        formula, data, design, family=family, plausible_values=plausible_values, imputation=imputation, extra=extra
-    )
+    extra = [unit_stratum] if unit_stratum else []
+    sample = build_sample(formula, data, design, replication, plausible_values, imputation, family=family, extra=extra)
     sample.require_structure("pairwise", slopes=True)
     if not (sample.family.linear or sample.family.binary):
         raise InputError(f"pairwise fits Gaussian and Bernoulli outcomes. For this {family} one use pml.")
     if len(independent_columns(sample.X[sample.clusters.counts[sample.clusters.index] > 1])) < len(sample.terms):
         raise InputError("A term is determined only by clusters of one unit, which have no pair. Drop it, or use pml.")
     solver = partial(_solve, Pairs(sample, joint, unit_stratum))
-    return estimate("pairwise", "Weighted pairwise likelihood", sample, solver, replication)
+    return estimate("pairwise", "Weighted pairwise likelihood", sample, solver)
 
 
 def _solve(pairs: Pairs, sample: Sample, weights: Weights, full: Any) -> Solution:

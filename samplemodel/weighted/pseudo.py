@@ -10,6 +10,7 @@ from samplemodel.core import limits
 from samplemodel.core.errors import (
     ApproximationWarning,
     ConvergenceError,
+    DataWarning,
     Note,
     SeparationError,
     require_count,
@@ -18,17 +19,17 @@ from samplemodel.core.optimise import positive_definite
 from samplemodel.results.comparison import Comparison
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.design import Design
+from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import DEFAULT_SIZE, SCALINGS, Weights, for_scaling, is_default
 from samplemodel.survey.series import PlausibleValues
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.discrete import fit_discrete, start_values, value_and_scores
-from samplemodel.weighted.estimation import estimate, replicate_columns
+from samplemodel.weighted.estimation import estimate
 from samplemodel.weighted.gaussian import fit_gaussian
 from samplemodel.weighted.nested import NestedGaussian
 from samplemodel.weighted.quadrature import NestedQuadrature
-from samplemodel.weighted.replicates import Replication
 from samplemodel.weighted.result import Solution, WeightedResult
-from samplemodel.weighted.scaling import DEFAULT_SIZE, SCALINGS, Weights, check_scaling, is_default
 
 _DEFAULT_POINTS = {1: 12, 2: 7, 3: 5, 4: 5, 5: 3, 6: 3}
 # How far more points may move an estimate, in standard errors, before they are used and before a warning.
@@ -68,15 +69,9 @@ def pw(
     ['estimate', 'se', 'lower', 'upper']
     """
     sample = build_sample(
-        formula,
-        data,
-        design,
-        plausible_values=plausible_values,
-        imputation=imputation,
-        derive_weights=is_default(scaling),
-        extra=replicate_columns(replication),
+        formula, data, design, replication, plausible_values, imputation, derive_weights=is_default(scaling)
     )
-    return _fit("pw", "Probability-weighted IGLS", sample, scaling, None, replication)
+    return _fit("pw", "Probability-weighted IGLS", sample, scaling, None)
 
 
 def pml(
@@ -135,18 +130,17 @@ def pml(
     >>> list(result.summary().index)
     ['sex', 'cut[0|1]', 'cut[1|2]', 'var(school)']
     """
-    extra = replicate_columns(replication)
     sample = build_sample(
         formula,
         data,
         design,
+        replication,
+        plausible_values,
+        imputation,
         family=family,
-        plausible_values=plausible_values,
-        imputation=imputation,
         derive_weights=is_default(scaling),
-        extra=extra,
     )
-    return _fit("pml", "Pseudo-maximum likelihood", sample, scaling, points, replication)
+    return _fit("pml", "Pseudo-maximum likelihood", sample, scaling, points)
 
 
 def compare_scalings(formula: str, data: Any, design: Design | None = None, **arguments: Any) -> Comparison:
@@ -167,26 +161,19 @@ def compare_scalings(formula: str, data: Any, design: Design | None = None, **ar
     return Comparison({f"pml ({name})": pml(formula, data, design, scaling=name, **arguments) for name in SCALINGS})
 
 
-def _fit(
-    method: str, title: str, sample: Sample, scaling: str, points: int | None, replication: Replication | None
-) -> WeightedResult:
-    check_scaling(scaling, sample)
+def _fit(method: str, title: str, sample: Sample, scaling: str, points: int | None) -> WeightedResult:
+    sample, notes = for_scaling(sample, scaling), []
     if points is not None:
         require_count("points", points)
         limits.require_within(points, limits.QUADRATURE_POINTS, "The number of quadrature points", "Use fewer.")
+        if sample.family.linear:
+            text = "points had no effect: a Gaussian outcome needs no quadrature."
+            notes.append(Note(text, DataWarning, "run.unused-argument"))
     if scaling != "none" and any(np.any(level.weight != 1) for level in sample.levels[:-1]):
-        sample = replace(
-            sample,
-            notes=(
-                *sample.notes,
-                Note(
-                    "Scaling applies to the unit weights; those of the middle levels keep their totals.",
-                    code="estimate.middle-weights",
-                ),
-            ),
-        )
+        text = "Scaling applies to the unit weights; those of the middle levels keep their totals."
+        notes.append(Note(text, code="estimate.middle-weights"))
     solver = partial(_gaussian, scaling) if sample.family.linear else partial(_discrete, scaling, points)
-    return estimate(method, title, sample, solver, replication)
+    return estimate(method, title, replace(sample, notes=(*sample.notes, *notes)), solver)
 
 
 def _gaussian(scaling: str, sample: Sample, weights: Weights, full: Any) -> Solution:

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum, normal_nodes, small_inverse, small_log_det
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.coordinates import Coordinates
-from samplemodel.weighted.scaling import Weights
 
 _BLOCK_CELLS = 200_000
 

@@ -9,8 +9,7 @@ import numpy as np
 from samplemodel.core.errors import InputError
 from samplemodel.results.comparison import Comparison
 from samplemodel.results.result import Result
-from samplemodel.survey.build import as_design
-from samplemodel.survey.design import Design
+from samplemodel.survey.design import Design, as_design
 from samplemodel.weighted.pseudo import pml
 
 
@@ -21,6 +20,7 @@ def compare_splits(
     *,
     splits: Sequence[float] = (0, 0.25, 0.5, 0.75, 1),
     method: Callable[..., Result] = pml,
+    level: float = 0.95,
     **arguments: Any,
 ) -> Comparison:
     """Fit a model under several values of the design's `weight_split`, for a file with only a final weight.
@@ -36,6 +36,8 @@ def compare_splits(
         and at 1, which is the estimators' default, they account for all that the weight differs between them.
     method
         The estimator, such as `pml`, `pw` or `el`.
+    level
+        Of the intervals.
     arguments
         Further arguments for it.
 
@@ -61,4 +63,6 @@ def compare_splits(
     if np.ndim(splits) != 1 or not len(splits):
         raise InputError(f"splits takes a list of numbers from 0 to 1, not {splits!r}.")
     designs = [replace(design, weight_split=split) for split in splits]
-    return Comparison({f"split {one.weight_split:g}": method(formula, data, one, **arguments) for one in designs})
+    return Comparison(
+        {f"split {one.weight_split:g}": method(formula, data, one, **arguments) for one in designs}, level
+    )

@@ -57,7 +57,7 @@ def test_a_fit_round_trips(tmp_path):
         pd.testing.assert_frame_equal(view(loaded), view(fit))
     assert (loaded.notes, loaded.summary().equals(fit.summary())) == (fit.notes, True)
     assert "Dropped 1 of" in repr(loaded)
-    assert loaded.sample.complete_share == 1 - 1 / len(data)
+    assert loaded.sample.survey.omitted.complete_share == 1 - 1 / len(data)
     assert compat.arviz().from_netcdf(tmp_path / "fit.nc").posterior["beta"].shape == (2, 1000, 4)
 
 

@@ -9,6 +9,7 @@ import pytest
 from helpers import SIMPLE, WEIGHTS, survey
 from hypothesis import given
 from hypothesis import strategies as st
+from samplemodel.survey.source import Source
 
 from samplemodel import (
     ApproximationWarning,
@@ -24,7 +25,6 @@ from samplemodel import (
     wee,
 )
 from samplemodel.survey.build import build_sample
-from samplemodel.survey.source import Source
 
 DATA = survey(clusters=60).assign(
     w=lambda d: d.wc * d.wu, h=lambda d: d.g // 3, member=lambda d: (d.g % 3 > 0) & (d.g < 57), fraction=0.36
@@ -188,7 +188,7 @@ def test_a_fit_of_format_1_keeps_its_weights():
         SIMPLE, Source.released(table, Design(overall_weight="w"), None, [], 0.9), Design(overall_weight="w")
     )
     np.testing.assert_array_equal(sample.unit_weight, table.w)
-    assert (sample.notes, sample.complete_share, sample.clusters.weighted) == ((), 0.9, False)
+    assert (sample.notes, sample.survey.omitted.complete_share, sample.clusters.weighted) == ((), 0.9, False)
 
 
 def test_dropped_rows_are_counted_within_the_subset():

@@ -96,15 +96,7 @@ def _log_rate(sizes: Sizes, eligible: Array | None) -> tuple[float, list[Note]]:
     weight = sizes.weight if level.weighted else sizes.weight * np.exp(-sizes.log_rate[0])
     plausible = level.weight_column is not None and weight.min() >= 1
     if eligible is None:
-        text = (
-            "Neither the cluster weights nor a partial frame show the sampling fraction, so it is taken as small. "
-            "Give the Design true cluster weights or probabilities, or the frame each cluster's size."
-        )
-        return (
-            (0.0, [])
-            if plausible
-            else (float(np.log(weight.min() * _SMALL)), [Note(text, ApproximationWarning, "frame.fraction-unknown")])
-        )
+        return _assumed_rate(weight, plausible)
     # Clusters drawn from all areas at once stand also for those of the areas that they happened to miss.
     population = min(int(eligible.sum()), len(eligible), key=lambda count: abs(np.log(weight.sum() / count)))
     gap = float(np.log(weight.sum() / population))
@@ -118,3 +110,19 @@ def _log_rate(sizes: Sizes, eligible: Array | None) -> tuple[float, list[Note]]:
         "the weights are taken as rescaled. If the frame is only part of the population, say partial=True."
     )
     return gap, [Note(text, DataWarning, "frame.weights-rescaled")]
+
+
+def _assumed_rate(weight: Array, plausible: bool) -> tuple[float, list[Note]]:
+    """A partial frame does not show the weights' scale. Several at the least value are those of certain clusters."""
+    least = weight.min()
+    remedy = "Give the Design true probabilities as cluster_prob, or the frame each cluster's size."
+    capped = 3 <= np.isclose(weight, least).sum() < len(weight) / 2 and len(np.unique(weight)) > len(weight) / 3
+    if capped and not np.isclose(least, 1):
+        text = f"The cluster weights stop at {least:.4g}, which is taken to mark certainty in rescaled weights."
+        return float(np.log(least)), [Note(f"{text} {remedy}", DataWarning, "frame.weights-rescaled")]
+    if plausible:
+        text = "A partial frame cannot show whether the cluster weights were rescaled, so they are taken as they stand."
+        doubt = ApproximationWarning if least >= 2 else None
+        return 0.0, [Note(f"{text} {remedy}", doubt, "frame.weights-unchecked")]
+    text = "Neither the cluster weights nor a partial frame show the sampling fraction, so it is taken as small."
+    return float(np.log(least * _SMALL)), [Note(f"{text} {remedy}", ApproximationWarning, "frame.fraction-unknown")]

@@ -9,7 +9,7 @@ import pandas as pd
 from samplemodel.bayes.draws import Units
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum
 from samplemodel.core.errors import InputError
-from samplemodel.survey.columns import find_column, numbers
+from samplemodel.survey.columns import find_column
 from samplemodel.survey.sample import Sample
 
 _ROWS_AT_ONCE = 100_000
@@ -62,17 +62,6 @@ def evaluate(sample: Sample, table: pd.DataFrame, varying: list[str]) -> tuple[A
     X = sample.fixed.on(table, varying)
     Z = np.hstack([matrix.on(table, varying) for level in sample.levels for matrix in level.matrices])
     return X, Z, sample.offset_matrix.on(table, varying)[:, 0] if sample.offset_matrix else np.zeros(len(table))
-
-
-def person_weights(table: pd.DataFrame, name: str, where: str = "the census") -> Array:
-    values = numbers(table[find_column(name, table.columns, where)], "weights")
-    if not (good := np.isfinite(values) & (values > 0)).all():
-        row = int(np.argmin(good))
-        raise InputError(
-            f"weights {name!r} is {values[row]:g} in row {table.index[row]} of {where}. It must be the positive "
-            "number of people in each row: fill it in, or drop the row."
-        )
-    return values
 
 
 def require_filled(column: pd.Series, remedy: str) -> None:

@@ -31,14 +31,14 @@ def _sizes(spec: Specification) -> Sizes | None:
 def implied_counts(sample: Sample) -> Array | None:
     """The sampled clusters' numbers of units, if the unit weights are inverse probabilities."""
     usable = sample.design.weights_units and not sample.weights_derived and sample.unit_weight.min() > 0.999
-    counts = sample.clusters.sum(sample.unit_weight * sample.trials) / sample.complete_share
+    counts = sample.clusters.sum(sample.unit_weight * sample.trials) / sample.survey.omitted.complete_share
     return np.round(counts) if usable else None
 
 
 def _count_error(sample: Sample) -> float:
     """The typical relative error of those numbers, from unequal weights and dropped rows."""
     level, weight = sample.clusters, sample.unit_weight
-    spread = level.mean(weight**2) / level.mean(weight) ** 2 - sample.complete_share
+    spread = level.mean(weight**2) / level.mean(weight) ** 2 - sample.survey.omitted.complete_share
     return float(np.sqrt(max(np.mean(spread / level.counts), 0)))
 
 

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from samplemodel.areas.frames import agreement, frame_columns
-from samplemodel.areas.frames.census import Cells, evaluate, first_rows, person_weights, read_cells, require_filled
+from samplemodel.areas.frames.census import Cells, evaluate, first_rows, read_cells, require_filled
 from samplemodel.areas.frames.counts import Link, read_counts
 from samplemodel.areas.frames.observed import observed_counts, runs
 from samplemodel.areas.frames.upper import UpperLevel, read_upper
-from samplemodel.areas.groups import By, Groups, group_rows
+from samplemodel.areas.groups import Groups, group_rows
 from samplemodel.bayes.draws import Clusters, Units
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, group_starts
 from samplemodel.core.errors import InputError, Note, listing
+from samplemodel.population.question import By, Question, listed
+from samplemodel.survey.columns import person_weights
 from samplemodel.survey.sample import Sample
 
 _CELLS_IN_A_BLOCK = 16_384
@@ -112,22 +114,14 @@ class Frame:
         return np.bincount(group), np.bincount(group, self.position[cluster] >= 0).astype(int)
 
 
-def read_frame(
-    spec: Specification,
-    data: object,
-    units: str | None = None,
-    census: bool | None = None,
-    by: By = None,
-    weights: str | None = None,
-    partial: bool = False,
-) -> Frame:
-    sample = spec.sample
+def read_frame(spec: Specification, data: object, question: Question) -> Frame:
+    sample, units, weights, partial = spec.sample, question.units, question.weights, bool(question.partial)
     table, notes = frame_columns.read_rows(sample, data)
     cluster, labels = frame_columns.read_ids(sample, 0, table)
     found = frame_columns.find_sampled(sample.clusters, labels, partial)
     position, rows = frame_columns.positions(found, len(labels)), np.bincount(cluster)
-    census = _is_census(sample, rows, found, labels, census, weights, units)
-    areas = Groups(labels, cluster) if by is None or (np.iterable(by) and not len(by)) else _areas(table, by)
+    census = _is_census(sample, rows, found, labels, question.census, weights, units)
+    areas = _areas(table, question.by) if listed(question.by) else Groups(labels, cluster)
     first = frame_columns.constant_columns(spec.cluster, table, cluster, labels)
 
     upper = read_upper(spec, table, cluster, labels, position, partial) if len(sample.levels) > 1 else None

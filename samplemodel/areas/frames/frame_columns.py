@@ -11,7 +11,8 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.survey.columns import as_table, find_column, is_number, match_column, take_columns, tidy_labels
 from samplemodel.survey.ids import match_ids
-from samplemodel.survey.sample import Level, Sample
+from samplemodel.survey.level import Level
+from samplemodel.survey.sample import Sample
 
 
 def read_rows(sample: Sample, data: Any) -> tuple[pd.DataFrame, list[Note]]:

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from samplemodel.areas.frames.frame import Frame, Standing
-from samplemodel.areas.indicators import Average
 from samplemodel.areas.simulation.effects import UNLIMITED, Part, alike_clusters, draw_clusters, draw_counts
 from samplemodel.areas.simulation.from_census import CensusBlock
 from samplemodel.areas.simulation.from_means import MeansBlock
@@ -17,6 +16,7 @@ from samplemodel.areas.simulation.outcomes import TILE
 from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum
 from samplemodel.core.errors import Note
+from samplemodel.population.indicators.base import Average, ClosedForm
 
 T = TypeVar("T")
 _FEWEST_CLUSTERS = 32
@@ -97,6 +97,7 @@ class Averages:
 
     def _draw_means(self, part: Part, groups: list[Array], rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         """Means and numbers of units for each group of clusters. Later groups are dealt the effects of the first."""
+        assert isinstance(self.indicator, ClosedForm)
         frame, first = self.frame, groups[0]
         effects, log_size = draw_clusters(part, frame, first, rng)
         count = draw_counts(part, frame, first, log_size, rng)

@@ -7,25 +7,30 @@ from samplemodel.areas.frames.counts import weighting_note
 from samplemodel.areas.frames.frame import Frame
 from samplemodel.areas.frames.observed import observed_counts
 from samplemodel.areas.groups import Groups, spanning
-from samplemodel.areas.request import Request
 from samplemodel.areas.simulation import allocation
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.outcomes import selection_within
+from samplemodel.areas.target import Target
 from samplemodel.bayes import statistics
 from samplemodel.bayes.draws import Clusters, Draws
 from samplemodel.bayes.selection.base import ClusterSelection
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, independent_columns, scatter_sum
 from samplemodel.core.errors import ApproximationWarning, DataWarning, Note, listing
+from samplemodel.population.indicators.base import Average
 
 _SIGNIFICANT, _FEWEST_FREEDOM, _MOST_INDICATORS = 0.05, 5, 100
 # In lengths of the range of the sample's linear predictor.
 _FAR = 2
 
 
-def approximations(spec: Specification, request: Request) -> list[Note]:
-    frame, sample, notes = request.frame, spec.sample, _count_notes(request.frame)
-    if not frame.is_census and sample.unit_variables and not request.indicator.linear:
+def approximations(spec: Specification, target: Target) -> list[Note]:
+    frame, sample, notes = target.frame, spec.sample, _count_notes(target.frame)
+    if (
+        not frame.is_census
+        and sample.unit_variables
+        and not (isinstance(target.indicator, Average) and target.indicator.linear)
+    ):
         text = (
             "This quantity is not linear in the covariates, and the frame has only their means. Their spread within "
             "clusters is taken as normal, and as in the sample; a census needs no such step."

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from samplemodel.areas.frames.frame import Frame
-from samplemodel.areas.indicators import Distributional
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.from_census import CensusBlock
 from samplemodel.areas.simulation.outcomes import TILE
 from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core.arrays import Array, blocks
+from samplemodel.population.indicators.base import Indicator
 
 _VALUES_AT_ONCE, _FEWEST_DRAWS = 2_000_000, 4
 # Groups whose sizes are within this ratio are padded to one length, and sorted together.
@@ -21,7 +21,7 @@ _SIZE_RATIO = 1.25
 class Distributions:
     parts: list[Part]
     frame: Frame
-    indicator: Distributional
+    indicator: Indicator
     tasks: Tasks
 
     def draw(self, group_of_area: Array) -> Array:

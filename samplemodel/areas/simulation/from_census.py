@@ -7,12 +7,12 @@ import numpy as np
 from samplemodel.areas.frames.census import Cells
 from samplemodel.areas.frames.frame import Frame, Standing
 from samplemodel.areas.frames.observed import observed, runs
-from samplemodel.areas.indicators import Average
 from samplemodel.areas.simulation.effects import Part, draw_clusters
 from samplemodel.areas.simulation.linking import Links
 from samplemodel.areas.simulation.outcomes import TILE, Outcomes, selection_within
 from samplemodel.bayes.draws import Draws, Units
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum
+from samplemodel.population.indicators.base import Average, ClosedForm
 
 # From this many units in an average cell, it is quicker to draw each cell's total than each unit.
 _CROWDED = 20
@@ -51,7 +51,7 @@ class CensusBlock:
     def totals(self, indicator: Average, rng: np.random.Generator) -> Array:
         """The weighted sum of the indicator's values in each piece, with draws and pieces on the last two axes."""
         effects, cells = self.effects(self.part, rng), self.cells
-        if indicator.linear or cells.count.mean() >= _CROWDED:
+        if isinstance(indicator, ClosedForm) and (indicator.linear or cells.count.mean() >= _CROWDED):
             return self._totals_by_cell(indicator, effects, rng)
         weight, starts = np.repeat(cells.weight, cells.count), group_starts(np.repeat(cells.piece, cells.count))
         tiles = []
@@ -60,7 +60,7 @@ class CensusBlock:
             tiles.append(group_sum(indicator.values(y) * weight, starts, -1))
         return np.concatenate(tiles, axis=-2)
 
-    def _totals_by_cell(self, indicator: Average, effects: Array, rng: np.random.Generator) -> Array:
+    def _totals_by_cell(self, indicator: ClosedForm, effects: Array, rng: np.random.Generator) -> Array:
         cells, links, apart = self.cells, self.links, np.full(len(self.cells), self.tilted)
         if links is not None:
             links = replace(links, candidates=np.searchsorted(np.cumsum(cells.count), links.candidates, "right"))

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from samplemodel.areas.frames.observed import observed
-from samplemodel.areas.indicators import Average
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.outcomes import TILE, Outcomes, selection_within
 from samplemodel.bayes.draws import Units
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum, normal_nodes
+from samplemodel.population.indicators.base import ClosedForm
 
 _SPREAD_NODES = 7
 Expectation = Callable[[Outcomes], Array]
@@ -26,7 +26,7 @@ class MeansBlock:
     """Clusters with these covariate `means` and `effects`. `position` locates them in the sample, if they are in it."""
 
     part: Part
-    indicator: Average
+    indicator: ClosedForm
     means: Units
     effects: Array
     position: Array | None

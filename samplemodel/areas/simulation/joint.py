@@ -1,95 +1,92 @@
 """The joint draws of every area. They are kept if they are few or costly, and otherwise remade from their seed."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from samplemodel.areas.indicators import Average, Distributional, UserIndicator
-from samplemodel.areas.request import Request
+from samplemodel.areas.draws import AreaDraws
+from samplemodel.areas.groups import group_areas
+from samplemodel.areas.simulation import caveats
 from samplemodel.areas.simulation.averages import Averages, Block
 from samplemodel.areas.simulation.distributions import Distributions
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.tasks import Tasks
+from samplemodel.areas.target import Target
 from samplemodel.core import limits
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError, Note
+from samplemodel.core.errors import InputError, announce
+from samplemodel.population.indicators.base import Average
+from samplemodel.population.indicators.function import UserFunction
+from samplemodel.population.question import By
 
 T = TypeVar("T")
 _KEPT_VALUES = 5_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Joint:
-    request: Request
-    parts: list[Part]
-    source: Averages | Distributions
-    kept: Block | None = None
-    notes: tuple[Note, ...] = ()
-
-    @classmethod
-    def simulate(cls, request: Request, parts: list[Part], tasks: Tasks) -> "Joint":
-        frame, indicator, areas = request.frame, request.indicator, np.arange(len(request.frame.areas))
-        if isinstance(indicator, Distributional):
+class Joint(AreaDraws):
+    def __init__(self, target: Target, parts: list[Part], tasks: Tasks) -> None:
+        frame, indicator = target.frame, target.indicator
+        self.target, self.parts, self.seed = target, parts, tasks.seed
+        self.labels, self.categories = frame.areas.labels, indicator.categories
+        self.count = sum(len(part.draws) for part in parts)
+        self.kept: Block | None = None
+        self.source: Averages | Distributions
+        if isinstance(indicator, Average):
+            self.source = Averages(parts, frame, indicator, tasks)
+            self.notes = self.source.notes()
+            many = self.count * len(self.labels) * self.each > _KEPT_VALUES
+            if many and len(frame.piece_area) == len(self.labels) and target.benchmark is None:
+                return
+        else:
             # A user's function need not be safe on several threads.
-            tasks = replace(tasks, cores=1) if isinstance(indicator, UserIndicator) else tasks
-            joint = cls(request, parts, Distributions(parts, frame, indicator, tasks))
-            return replace(joint, kept=joint.grouped(areas))
-        assert isinstance(indicator, Average)
-        source = Averages(parts, frame, indicator, tasks)
-        joint = cls(request, parts, source, notes=tuple(source.notes()))
-        many = joint.draw_count * len(areas) * joint.columns_an_area > _KEPT_VALUES
-        if many and len(frame.piece_area) == len(areas) and request.benchmark is None:
-            return joint
-        kept, notes = joint.grouped(areas), list[Note]()
-        if request.benchmark is not None:
-            means, notes = request.benchmark.apply(kept.means, kept.sizes)
-            kept = replace(kept, means=means)
-        return replace(joint, kept=kept, notes=(*joint.notes, *notes))
+            tasks = replace(tasks, cores=1) if isinstance(indicator, UserFunction) else tasks
+            self.source, self.notes = Distributions(parts, frame, indicator, tasks), []
+        self.kept = self._grouped(np.arange(len(self.labels)))
+        if target.benchmark is not None:
+            means, notes = target.benchmark.apply(self.kept.means, self.kept.sizes)
+            self.kept, self.notes = replace(self.kept, means=means), self.notes + notes
 
-    @property
-    def draw_count(self) -> int:
-        return sum(len(part.draws) for part in self.parts)
+    def map(self, function: Callable[[Array, Array], T]) -> Iterator[T]:
+        return self._blocks(lambda block: function(*self._columns(block)))
 
-    @property
-    def columns_an_area(self) -> int:
-        return len(self.request.indicator.categories) or 1
+    def aggregate(self, by: By) -> tuple[pd.DataFrame, Array]:
+        frame, part = self.target.frame, self.parts[0]
+        if not frame.counts_known:
+            raise InputError("An aggregate needs each cluster's number of units. Name the frame's column with units=.")
+        groups = group_areas(frame.table, frame.areas, by)
+        announce([*caveats.weighting(part, frame), *caveats.shared_by_groups(part, frame, groups)])
+        counts = pd.DataFrame(np.transpose(frame.cluster_counts(groups.code)), groups.labels, ["clusters", "sampled"])
+        return counts, self._columns(self._grouped(groups.code))[1]
 
-    def map(self, function: Callable[[Block], T]) -> Iterator[T]:
-        """`function` of blocks that together hold every area."""
+    def _blocks(self, function: Callable[[Block], T]) -> Iterator[T]:
         if self.kept is not None:
             return iter([function(self.kept)])
         assert isinstance(self.source, Averages)
         return self.source.map(function)
 
-    def columns(self, block: Block) -> tuple[Array, Array]:
-        """A block's rows in the table of predictions, and their draws as (draws, rows)."""
-        values, each = block.means * block.sizes if self.request.is_total else block.means, self.columns_an_area
+    def _columns(self, block: Block) -> tuple[Array, Array]:
+        values = block.means * block.sizes if self.target.indicator.is_total else block.means
         if values.ndim == 2:
             return block.areas, values
-        return (block.areas[:, None] * each + np.arange(each)).ravel(), values.transpose(1, 2, 0).reshape(
-            values.shape[1], -1
-        )
+        columns = (block.areas[:, None] * self.each + np.arange(self.each)).ravel()
+        return columns, values.transpose(1, 2, 0).reshape(self.count, -1)
 
-    def grouped(self, group_of_area: Array) -> Block:
+    def _grouped(self, group_of_area: Array) -> Block:
         """The draws of groups that are made of whole areas."""
         groups = np.arange(group_of_area.max() + 1)
-        limits.require_within(
-            len(groups) * self.draw_count * self.columns_an_area,
-            limits.STORED_VALUES // 5,
-            "Groups times draws",
-            "Use fewer of either.",
-        )
+        shape, most = (self.each, self.count, len(groups)), limits.STORED_VALUES // 5
+        limits.require_within(int(np.prod(shape)), most, "Groups times draws", "Use fewer of either.")
         if isinstance(self.source, Averages):
-            shape = (self.columns_an_area, self.draw_count, len(groups))
-            means, sizes = _pooled(self.map(lambda block: _sums(block, group_of_area)), shape)
-            return Block(groups, means if self.request.indicator.categories else means[0], sizes)
+            means, sizes = _pooled(self._blocks(lambda block: _sums(block, group_of_area)), shape)
+            return Block(groups, means if self.categories else means[0], sizes)
         values = self.source.draw(group_of_area)
         if not np.isfinite(values).all():
             raise InputError(
-                f"The {self.request.description} is not a finite number in {np.mean(~np.isfinite(values)):.1%} of the "
+                f"The {self.target.description} is not a finite number in {np.mean(~np.isfinite(values)):.1%} of the "
                 "draws. Make the function return one for any outcomes, also in an area of one unit."
             )
         return Block(groups, values, np.ones((1, len(groups))))

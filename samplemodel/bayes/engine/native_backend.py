@@ -3,22 +3,27 @@
 import ctypes
 import threading
 from collections.abc import Callable
+from importlib.metadata import version
 
 import numpy as np
 
 from samplemodel.bayes.engine import cache, native
 from samplemodel.bayes.engine.affine import Affine
+from samplemodel.bayes.engine.errors import NativeError
 from samplemodel.bayes.engine.ir import BAD_SHAPE, OUT_OF_ROOM
 from samplemodel.bayes.engine.layout import SLOT
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError
+from samplemodel.core.errors import InputError, SampleModelError
 
 # Outside the sampler there is scratch memory for this many calls at a time. Any more wait for their turn.
 MOST_THREADS = 4
 _ADDRESS, _SIZE = ctypes.c_void_p, ctypes.c_uint64
 _GRADIENT = ctypes.CFUNCTYPE(ctypes.c_int64, _SIZE, _ADDRESS, _ADDRESS, _ADDRESS, _ADDRESS)
 _OUTPUTS = ctypes.CFUNCTYPE(ctypes.c_int64, _SIZE, _SIZE, _ADDRESS, _ADDRESS, _ADDRESS)
+
+# The compiler reads PyTensor's graphs, and the sampler is called through nutpie's private interface.
+KNOWN_RELEASES = {"pytensor": ("2.", "3."), "nutpie": ("0.16.",)}
 
 # Machine code cannot be unloaded, so what this process has compiled is kept by structure.
 _loaded: dict[str, list[native.Function]] = {}
@@ -38,6 +43,7 @@ class NativeBackend:
     ) -> None:
         self.spec, self.size, self.width = spec, len(start), width
         self._identity = Affine.identity(self.size)
+        _require_known_libraries()
         native.require_memory()
         # A user's selection model may change at any time, so it is known by its code and not by its `structure`.
         key = repr(spec.structure) if spec.is_builtin else _write_module(spec)
@@ -111,8 +117,19 @@ class NativeBackend:
         return out
 
 
-def _write_module(spec: Specification) -> str:
-    """Imports PyMC, which a model in the cache never needs."""
-    from samplemodel.bayes.engine.compiler import write_module
+def _require_known_libraries() -> None:
+    for name, known in KNOWN_RELEASES.items():
+        if not (found := version(name)).startswith(known):
+            raise NativeError(f"This release of samplemodel does not know {name} {found}.")
 
-    return write_module(spec)
+
+def _write_module(spec: Specification) -> str:
+    """Imports PyMC, which a model in the cache never needs. A fault of the model's own recurs in the fallback."""
+    try:
+        from samplemodel.bayes.engine.compiler import write_module
+
+        return write_module(spec)
+    except SampleModelError:
+        raise
+    except Exception as error:
+        raise NativeError(f"PyTensor's graph could not be read ({type(error).__name__}: {error}).") from error

@@ -87,7 +87,7 @@ class SizeDensity(ClusterSelection):
         return [self.size] if self.size else []
 
     def observes(self) -> tuple[str, ...]:
-        return (f"size {self.size}",)
+        return (f"size {self.size}" if self.size else "the clusters' inclusion probabilities",)
 
     @property
     def needs_strata(self) -> bool:

@@ -8,6 +8,7 @@ from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ApproximationWarning, ConvergenceError, Note, SampleModelError
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.census.discrete import fit_pseudo, quadrature
 from samplemodel.weighted.census.estimator import solve_census
 from samplemodel.weighted.census.units import unscaled_weights_fault
@@ -15,7 +16,6 @@ from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.gaussian import fit_gaussian
 from samplemodel.weighted.nested import NestedGaussian
 from samplemodel.weighted.result import Solution
-from samplemodel.weighted.scaling import Weights
 
 _ONLY_SPREAD = "Calibration corrects the intervals' width, and cannot correct a bias."
 

@@ -20,7 +20,7 @@ def with_design_errors(sample: Sample, estimates: Sequence[Array], influences: S
     """An estimate with its design-based covariance, pooled by Rubin's rules from one for each imputation."""
     table, parts = sample.parameter_table, []
     for estimate, influence in zip(estimates, influences, strict=True):
-        variance = design_variance(influence, sample)
+        variance = design_variance(influence, sample.sampling)
         freedom = np.full(len(table), variance.freedom)
         parts.append(Wald(table.names, estimate, variance.deviations, freedom, table.positive))
     return pool(parts)
@@ -42,7 +42,7 @@ def calibrated_draws(
         return Estimate(value, turned.deviations * special.stdtrit(turned.freedom, 0.975) / special.ndtri(0.975))
 
     by_imputation = working.reshape(max(len(sample.imputations), 1), -1, working.shape[1])
-    few_psus = sample.psus.freedom < _RELIABLE_FREEDOM
+    few_psus = sample.sampling.freedom < _RELIABLE_FREEDOM
     centre, other = working.mean(axis=0), None
     if anchor:
         # Where the posterior mean stands in for the anchor, the curvature of the scale must not open a gap.

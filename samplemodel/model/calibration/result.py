@@ -11,6 +11,8 @@ from samplemodel.bayes.sampling import sample_posterior
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ApproximationWarning, InputError, Note, suggestion
 from samplemodel.core.machine import single_threaded_blas
+from samplemodel.core.steps import Step
+from samplemodel.inference.design_variance import design_variance
 from samplemodel.inference.draws import JointDraws
 from samplemodel.inference.wald import Wald
 from samplemodel.model.calibration.adjustments import MOVED, adjustment_table
@@ -18,10 +20,12 @@ from samplemodel.model.calibration.anchor import Anchor, find_anchor
 from samplemodel.model.calibration.draws import Trend, calibrated_draws, with_design_errors
 from samplemodel.model.fitted import Fitted
 from samplemodel.results.multilevel import MultilevelResult
+from samplemodel.survey.account import pooling_steps, weight_steps
 from samplemodel.survey.sample import Sample
 from samplemodel.weighted.sandwich import single_psu_note
 
 FEWEST_FREEDOM = 10
+_ANCHORS = {"cml": "design-weighted census likelihood", "pml": "multilevel pseudo-maximum likelihood"}
 # Influences are covariances over the draws, and noise in them would widen the intervals.
 _FEWEST_DRAWS = 1000
 
@@ -57,18 +61,18 @@ class CalibratedResult(MultilevelResult):
         self.outcome_transform, self.effect_law = fit.outcome_transform, fit.effect_law
         self.anchor, self.compared_with = anchor.method if anchor.used else None, anchor.method
         self.adjustments, self.limitation = adjustments, anchor.missing
-        if self.sample.psus.freedom < FEWEST_FREEDOM:
+        sampling = self.sample.sampling
+        if sampling.freedom < FEWEST_FREEDOM:
             few = (
-                f"The design has too few degrees of freedom ({self.sample.psus.freedom}) to judge the model by, so the "
+                f"The design has too few degrees of freedom ({sampling.freedom:g}) to judge the model by, so the "
                 "calibrated intervals are rough."
             )
-            self.limitation, notes = (
-                self.limitation or few,
-                [*notes, Note(few, ApproximationWarning, "calibration.few-psus")],
-            )
+            self.limitation = self.limitation or few
+            notes = [*notes, Note(few, ApproximationWarning, "calibration.few-psus")]
         against = f"against {self.anchor}, with" if self.anchor else "of the intervals' width only, with"
-        self.facts = fit.facts | {"Calibration": f"{against} errors over {self.sample.psus.describe()}"}
-        self.notes = tuple(dict.fromkeys(notes))
+        source = f"from {sampling.describe('')}" if sampling.replicates else f"over {sampling.psus.describe()}"
+        self.facts = fit.facts | {"Calibration": f"{against} errors {source}"}
+        self.notes, self.steps = tuple(dict.fromkeys(notes)), _steps(fit, self.anchor)
 
     def draws(self, parameter: str) -> Array:
         """The calibrated draws of a population parameter. Those of different parameters are joint.
@@ -118,7 +122,7 @@ def calibrate(fit: Fitted) -> CalibratedResult:
     """Correct a fit's variance by the design, and its bias by a design-based estimate."""
     sample, table, names = fit.sample, fit.sample.parameter_table, fit.estimates.names
     joint = JointDraws(names, np.column_stack([fit.draws(name) for name in names]))
-    sample.psus.require_variance()
+    sample.sampling.require_variance()
     population = [joint.names.index(name) for name in table.names]
     given = [name for name in joint.names if name not in (*table.names, shape_name(sample))]
     with single_threaded_blas():
@@ -129,7 +133,7 @@ def calibrate(fit: Fitted) -> CalibratedResult:
         influences = [each[:, : len(table)] - each[:, len(table) :] @ trend.slopes for each in influences]
         means = [part.mean(axis=0) for part in np.split(draws, len(fit.posteriors))]
         posterior = with_design_errors(sample, means, influences)
-        anchor = find_anchor(fit.posteriors[0].spec, _on_model_scale(fit))
+        anchor = find_anchor(fit.posteriors[0].spec, fit.sample_on_model_scale.each_response())
         anchored = _anchor_estimate(sample, anchor, means, influences)
         rng = np.random.default_rng(fit.settings.seed)
         estimate, calibrated = calibrated_draws(sample, draws, posterior, anchored if anchor.used else None, rng)
@@ -144,19 +148,34 @@ def calibrate(fit: Fitted) -> CalibratedResult:
                 code="calibration.keeps-posterior",
             )
         )
-    notes = [*_inherited_notes(fit), *notes, *anchor.notes, *sample.psus.notes(), *single_psu_note(sample)]
+    notes += [*anchor.notes, *design_variance(influences[0], sample.sampling).notes, *single_psu_note(sample)]
     adjustments = adjustment_table(
         draws, estimate, calibrated, posterior, anchored, anchor.method if anchor.used else None
     )
-    return CalibratedResult(fit, JointDraws(joint.names, values, point), anchor, adjustments, notes)
+    return CalibratedResult(
+        fit, JointDraws(joint.names, values, point), anchor, adjustments, [*_inherited(fit), *notes]
+    )
 
 
-def _inherited_notes(fit: Fitted) -> list[Note]:
+def _inherited(fit: Fitted) -> list[Note]:
     """The fit's notes, less those on the parts of the design that the posterior ignores and calibration does not."""
-    still_true = [*fit.sample.notes, *(note for spec in fit.model.specs for note in spec.notes)]
-    kept = [note for note in fit.notes if note in still_true or note not in fit.model.notes]
     fpc = "Where the design's variance is below the posterior's, the posterior's is kept. So fpc only limits widening."
+    kept = [*fit.sample.notes, *(note for note in fit.notes if note.scope != "posterior")]
     return kept + [Note(fpc, code="calibration.fpc")] * bool(fit.sample.design.fpc)
+
+
+def _steps(fit: Fitted, anchor: str | None) -> tuple[Step, ...]:
+    text = (
+        "To allow for a misspecified model, the posterior's variance was corrected by a design-based variance from "
+        f"{fit.sample.sampling.words}"
+    )
+    if anchor:
+        text += (
+            f", and each estimate was moved towards that from {_ANCHORS[anchor]} as far as the gap between the two "
+            "indicated a bias, with the doubt about that bias added to its interval"
+        )
+    kept = [step for step in (*weight_steps(fit.sample), *fit.steps) if not step.code.startswith("posterior")]
+    return (*dict.fromkeys(kept), Step("calibration.done", f"{text}."), *pooling_steps(fit.sample))
 
 
 def _influences(fit: Fitted, names: Sequence[str]) -> tuple[list[Array], list[Note]]:
@@ -175,13 +194,6 @@ def _influences(fit: Fitted, names: Sequence[str]) -> tuple[list[Array], list[No
         assert posterior.influence is not None
         influences.append(posterior.influence[:, [posterior.names.index(name) for name in names]])
     return influences, notes
-
-
-def _on_model_scale(fit: Fitted) -> list[Sample]:
-    """Each imputation's sample, with the outcome transformed at the posterior means."""
-    samples, transform = fit.sample.each_response(), fit.outcome_transform
-    means = dict(zip(fit.estimates.names, fit.estimates.estimate, strict=True))
-    return [replace(part, y=transform.forward(part.y, means)) for part in samples] if transform else samples
 
 
 def _anchor_estimate(

@@ -14,7 +14,7 @@ from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.population.families.base import Discrepancy, LogitLink, Response, Tensor, softplus
 from samplemodel.population.parameters import Entry
 
-_MOST_CATEGORIES = 30
+MOST_CATEGORIES = 30
 # Stands for the infinite cuts below the first category and above the last.
 _FAR = 500.0
 
@@ -50,7 +50,7 @@ class Ordinal(LogitLink):
         """A level that nobody chose has no cut of its own: its maximum-likelihood share is zero."""
         values = np.unique(response.values)
         remedy = "Merge levels, or fit it as a gaussian outcome."
-        limits.require_within(len(values), _MOST_CATEGORIES, f"The number of levels of {response.name!r}", remedy)
+        limits.require_within(len(values), MOST_CATEGORIES, f"The number of levels of {response.name!r}", remedy)
         if any(len(np.unique(column)) < len(values) for column in response.values.T):
             raise InputError(f"Some plausible values of {response.name!r} lack a level that others have. Merge it.")
         labels = tuple(response.labels.get(value, f"{value:g}") for value in values)

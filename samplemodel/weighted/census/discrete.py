@@ -14,13 +14,13 @@ from samplemodel.core import limits
 from samplemodel.core.arrays import Array, normal_nodes, small_inverse
 from samplemodel.core.errors import BoundaryWarning, Note
 from samplemodel.core.optimise import jacobian, positive_definite
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.census.gaussian import covariance_information, entry_directions
 from samplemodel.weighted.census.jackknife import jackknife_influence, more_cautious
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.discrete import fit_discrete, start_values
 from samplemodel.weighted.quadrature import NestedQuadrature
 from samplemodel.weighted.result import Solution
-from samplemodel.weighted.scaling import Weights
 
 _POINTS = {1: 15, 2: 7}
 _FEWEST_POINTS = 5

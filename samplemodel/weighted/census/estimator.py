@@ -9,16 +9,16 @@ from samplemodel.core.errors import InputError, Note
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.columns import encode_labels
 from samplemodel.survey.design import Design
+from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import Weights
 from samplemodel.survey.series import PlausibleValues
 from samplemodel.weighted.census.discrete import solve_discrete
 from samplemodel.weighted.census.gaussian import solve_gaussian
 from samplemodel.weighted.census.jackknife import MOST_PSUS
 from samplemodel.weighted.census.units import evident_cells, unscaled_weights_fault, working_unit_weights
-from samplemodel.weighted.estimation import estimate, replicate_columns
-from samplemodel.weighted.replicates import Replication
+from samplemodel.weighted.estimation import estimate
 from samplemodel.weighted.result import Solution, WeightedResult
-from samplemodel.weighted.scaling import Weights
 
 
 def cml(
@@ -73,10 +73,8 @@ def cml(
     >>> list(result.summary().index)
     ['Intercept', 'sex', 'var(school)', 'var(residual)']
     """
-    extra = [*filter(None, [unit_stratum]), *replicate_columns(replication)]
-    sample = build_sample(
-        formula, data, design, family=family, plausible_values=plausible_values, imputation=imputation, extra=extra
-    )
+    extra = [unit_stratum] if unit_stratum else []
+    sample = build_sample(formula, data, design, replication, plausible_values, imputation, family=family, extra=extra)
     sample.require_structure("cml", slopes=True)
     if fault := unscaled_weights_fault(sample):
         raise InputError(
@@ -90,7 +88,7 @@ def cml(
         code, labels = encode_labels(sample.table[unit_stratum])
         cells = sample.clusters.index * len(labels) + code
     variance = "sandwich" if len(sample.psus) > MOST_PSUS else "one-step jackknife"
-    return estimate("cml", "Census maximum likelihood", sample, partial(solve_census, cells), replication, variance)
+    return estimate("cml", "Census maximum likelihood", sample, partial(solve_census, cells), variance)
 
 
 def solve_census(cells: Array | None, sample: Sample, weights: Weights, full: Solution | None) -> Solution:

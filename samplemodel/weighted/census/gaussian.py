@@ -17,12 +17,12 @@ from scipy.linalg import block_diag
 from samplemodel.core.arrays import CACHED_ROWS, Array, blocks, small_inverse, small_log_det
 from samplemodel.core.errors import InputError
 from samplemodel.core.optimise import jacobian, maximise, positive_definite
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.census.jackknife import jackknife_influence, more_cautious
 from samplemodel.weighted.census.units import UnitSampling
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.gaussian import profile_coefficients
 from samplemodel.weighted.result import Solution
-from samplemodel.weighted.scaling import Weights
 
 
 @dataclass(frozen=True, eq=False)

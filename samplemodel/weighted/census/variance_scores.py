@@ -3,9 +3,9 @@
 import numpy as np
 
 from samplemodel.core.arrays import Array
+from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.census.units import UnitSampling, evident_cells, working_unit_weights
 from samplemodel.weighted.coordinates import Coordinates
-from samplemodel.weighted.scaling import Weights
 
 
 class VarianceScores:

@@ -17,17 +17,17 @@ from samplemodel.survey.build import build_sample
 from samplemodel.survey.columns import numbers
 from samplemodel.survey.design import Design
 from samplemodel.survey.psus import Psus
+from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import DEFAULT_EFFECTIVE, Weights, for_scaling, is_default
 from samplemodel.survey.series import PlausibleValues
 from samplemodel.weighted.census.variance_scores import VarianceScores
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.empirical.profile import ProfileRatio
 from samplemodel.weighted.empirical.reference import Reference
 from samplemodel.weighted.empirical.solver import Constraints, calibrate, known_totals, recalibrate
-from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate, replicate_columns
-from samplemodel.weighted.replicates import Replication
+from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate
 from samplemodel.weighted.result import Profile, Solution, WeightedResult
-from samplemodel.weighted.scaling import DEFAULT_EFFECTIVE, Weights, check_scaling, is_default
 
 
 def el(
@@ -72,18 +72,19 @@ def el(
         formula,
         data,
         design,
-        plausible_values=plausible_values,
-        imputation=imputation,
-        extra=[*known, *replicate_columns(replication)],
+        replication,
+        plausible_values,
+        imputation,
+        extra=list(known),
         derive_weights=is_default(scaling),
     )
-    check_scaling(scaling, sample)
+    sample = for_scaling(sample, scaling)
     sample.require_structure("el")
     cells = len(sample.clusters) * len(sample.parameters) ** 2
     limits.require_within(
         cells, limits.STORED_VALUES // 4, "Clusters times squared parameters", "Use fewer terms, or pw."
     )
-    return estimate("el", "Empirical likelihood", sample, partial(_solve, scaling, variances, known), replication)
+    return estimate("el", "Empirical likelihood", sample, partial(_solve, scaling, variances, known))
 
 
 def check_known_means(known: Any) -> dict[str, float]:

@@ -11,8 +11,8 @@ import pandas as pd
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, Note
 from samplemodel.survey.columns import as_table, numbers, take_columns
+from samplemodel.survey.final_weights import FinalWeights, finite_numbers
 from samplemodel.survey.psus import Psus
-from samplemodel.weighted.final_weights import FinalWeights, finite_numbers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,15 +65,15 @@ def stratified_stages(rows: FinalWeights) -> list[SingleStage]:
     """One for each imputation."""
 
     def whole_rows(number: int) -> pd.DataFrame:
-        imputed = {variable: rows.tables[number][variable].array for variable in rows.series}
-        return rows.whole[number].iloc[rows.positions].assign(**imputed)
+        imputed = {variable: rows.tables[number][variable].array for variable in rows.survey.plausible_values}
+        return rows.survey.tables[number % len(rows.survey.tables)].iloc[rows.survey.held].assign(**imputed)
 
-    psus, ones = rows.psus, np.ones(len(rows.psus))
+    psus, ones = rows.sampling.psus, np.ones(len(rows.sampling.psus))
     return [
         SingleStage(
             table=table,
             whole_rows=partial(whole_rows, number),
-            weight=rows.weight,
+            weight=rows.sampling.weight,
             psu=psus.of,
             stratum=psus.merged_strata,
             share=ones / len(psus),

@@ -9,8 +9,14 @@ import pandas as pd
 
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ApproximationWarning, InputError, Note, announce, require_fraction
+from samplemodel.inference.design_variance import replicate_variance
 from samplemodel.inference.wald import Wald, pool
 from samplemodel.survey.design import Design
+from samplemodel.survey.final_weights import read_final_weights, require_psus
+from samplemodel.survey.record import read_survey
+from samplemodel.survey.replication import Replication
+from samplemodel.survey.rows import require_variables
+from samplemodel.survey.sampling import Sampling
 from samplemodel.survey.series import PlausibleValues
 from samplemodel.weighted.empirical.multilevel import check_known_means
 from samplemodel.weighted.empirical.single_designs import (
@@ -21,10 +27,7 @@ from samplemodel.weighted.empirical.single_designs import (
 )
 from samplemodel.weighted.empirical.single_ratio import Equation, Ratio, SingleStageResult
 from samplemodel.weighted.estimation import WALD_INSTEAD
-from samplemodel.weighted.final_weights import read_final_weights
-from samplemodel.weighted.replicates import Replication, WeightedRows, replicate_columns
 
-__all__ = ["RaoHartleyCochran", "SingleStageResult", "el_estimate", "el_mean", "el_quantile", "el_ratio", "el_total"]
 AnyDesign = Design | RaoHartleyCochran | None
 Known = Mapping[str, float] | None
 Builder = Callable[[SingleStage], Equation]
@@ -47,10 +50,10 @@ class _Request:
 
         With `size_is_a_factor` the equation uses the population's size, and unweighted rows are not calibrated to it.
         """
-        known, replication = check_known_means(self.known_means), self.replication
-        stages, rows = self._read([*variables, *known])
+        known = check_known_means(self.known_means)
+        stages, sampling = self._read([*variables, *known])
         size = None if size_is_a_factor and np.all(stages[0].weight == 1) else self.size
-        if replication and (known or size is not None):
+        if sampling and sampling.replicates and (known or size is not None):
             raise InputError(
                 "known_means and population_size do not go with replication here. Leave out replication, and name "
                 "the design's strata and psu."
@@ -61,39 +64,42 @@ class _Request:
         facts |= {} if size is None else {"Population size": f"{size:,}"}
 
         wald = None
-        if rows and replication:
-            notes += [*replication.notes_for(rows), WALD_INSTEAD]
-            facts["Standard errors"] = replication.describe()
-            errors = [_replicate_error(ratio, build, replication, rows) for ratio in ratios]
-            wald = _pooled(ratios, errors, replication.freedom(rows))
-        elif rows:
-            rows.psus.require_variance()
-            notes += rows.psus.notes(merge=True)
-            if len(ratios) > 1:
+        if sampling:
+            sampling.require_variance()
+            notes += sampling.notes(merge=True)
+            facts |= {"Standard errors": sampling.describe("")} if sampling.replicates else {}
+            if sampling.replicates or len(ratios) > 1:
                 notes.append(WALD_INSTEAD)
-                wald = _pooled(ratios, [ratio.se for ratio in ratios], rows.psus.freedom)
+                wald = _pooled(ratios, [_error(ratio, build, sampling) for ratio in ratios], sampling.freedom)
         result = SingleStageResult(ratios[0], wald, facts, notes)
         announce(result.notes)
         return result
 
-    def _read(self, variables: Sequence[str]) -> tuple[list[SingleStage], WeightedRows | None]:
+    def _read(self, variables: Sequence[str]) -> tuple[list[SingleStage], Sampling | None]:
         if not isinstance(self.design, RaoHartleyCochran):
-            fixed = replicate_columns(self.replication)
-            rows = read_final_weights(self.data, self.design, variables, fixed, self.plausible_values, self.imputation)
-            return stratified_stages(rows), rows.replicated
+            given = (self.replication, self.plausible_values, self.imputation)
+            survey = read_survey(self.data, self.design, variables[0] if variables else "", *given)
+            require_variables(survey, variables)
+            rows = require_psus(read_final_weights(survey, variables))
+            return stratified_stages(rows), rows.sampling
         if self.replication or self.plausible_values or self.imputation or isinstance(self.data, list | tuple):
             raise InputError("RaoHartleyCochran takes neither replicates nor imputations. Use a Design with weights.")
         return [grouped_stage(self.data, self.design, variables)], None
 
 
-def _replicate_error(ratio: Ratio, build: Builder, replication: Replication, rows: WeightedRows) -> float:
-    stage, scales = ratio.stage, replication.scales_for(rows)
-    equations = (build(replace(stage, weight=stage.weight * factor)) for factor in replication.multipliers(rows))
-    if ratio.equation.smooth:
-        roots = np.array([equation.root(ratio.u, 0.0, ratio.estimate) for equation in equations])
-        return float(np.sqrt(scales @ (roots - ratio.estimate) ** 2))
-    totals = np.array([equation.totals(ratio.estimate).sum() for equation in equations])
-    return ratio.inverted(float(np.sqrt(scales @ totals**2)))
+def _error(ratio: Ratio, build: Builder, sampling: Sampling) -> float:
+    if sampling.replicates is None:
+        return ratio.se
+    stage, smooth = ratio.stage, ratio.equation.smooth
+    equations = (build(replace(stage, weight=stage.weight * factor)) for factor in sampling.replicates.factors())
+    gaps = [
+        equation.root(ratio.u, 0.0, ratio.estimate) - ratio.estimate
+        if smooth
+        else equation.totals(ratio.estimate).sum()
+        for equation in equations
+    ]
+    error = float(np.linalg.norm(replicate_variance(np.c_[gaps], sampling).deviations))
+    return error if smooth else ratio.inverted(error)
 
 
 def _pooled(ratios: Sequence[Ratio], errors: Sequence[float], freedom: float) -> Wald:

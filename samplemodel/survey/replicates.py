@@ -1,7 +1,6 @@
-"""Variances from refitting under replicate weights."""
+"""The kinds of replicate weights."""
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -19,87 +18,40 @@ from samplemodel.core.errors import (
     require_choice,
     require_count,
 )
+from samplemodel.core.steps import literal
 from samplemodel.survey.columns import encode_labels, numbers
 from samplemodel.survey.psus import Psus
+from samplemodel.survey.replication import Replicates, Replication, Vetting, WeightedRows
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import Weights
 from samplemodel.survey.series import expand_names
 from samplemodel.survey.weight_checks import NEGLIGIBLE
-from samplemodel.weighted.scaling import Weights
 
-METHODS = ("jackknife", "paired-jackknife", "brr", "bootstrap")
-
-
-@dataclass(frozen=True, eq=False)
-class WeightedRows:
-    """The rows to be replicated. `psu` is each one's PSU, and `weights` those that replicate weights may replace."""
-
-    table: pd.DataFrame
-    psus: Psus
-    psu: Array
-    weights: Mapping[str, Array]
-
-    @classmethod
-    def of(cls, sample: Sample) -> "WeightedRows":
-        top = sample.levels[-1]
-        weights = {"overall weight": sample.overall_weight, f"weight of {top.name}": top.weight[top.index]}
-        return cls(sample.table, sample.psus, sample.psus.of[top.index], weights)
+METHODS = {
+    "jackknife": "the delete-one jackknife",
+    "paired-jackknife": "the paired jackknife",
+    "brr": "balanced repeated replication",
+    "bootstrap": "the bootstrap",
+}
 
 
-class Replication(ABC):
-    """The variance is Σ scale_r (θ_r - θ)(θ_r - θ)'."""
-
-    def columns(self) -> list[str]:
-        """The columns of the data that the replicates need."""
-        return []
-
-    @property
-    def is_biased(self) -> bool:
-        """Whether the replicates share a shift that is no sampling error. Their own mean then stands for θ."""
-        return False
-
-    @abstractmethod
-    def multipliers(self, rows: WeightedRows) -> Iterator[Array]:
-        """For each replicate, the factor on the weight of each of the `rows`."""
-
-    @abstractmethod
-    def scales_for(self, rows: WeightedRows) -> Array:
-        """The factor in the variance of each replicate of the `rows`."""
-
-    @abstractmethod
-    def notes_for(self, rows: WeightedRows) -> list[Note]:
-        """What the variance assumes. Replicates that do not suit the `rows` raise an error."""
-
-    @abstractmethod
-    def describe(self) -> str:
-        """The method, as a result shows it."""
-
-    def freedom(self, rows: WeightedRows) -> float:
-        """The degrees of freedom of a variance from these `rows`."""
-        return float(min(rows.psus.freedom, len(self.scales_for(rows)) - 1))
+class Refitting(Replication):
+    """What an estimator needs to fit a multilevel model again to each replicate."""
 
     def notes(self, sample: Sample) -> list[Note]:
-        """`notes_for` the rows of `sample`."""
-        return self.notes_for(WeightedRows.of(sample))
+        """What the variance assumes for the rows of `sample`."""
+        return self.bind(sample.weighted_rows).notes
 
     def weights(self, sample: Sample) -> Iterator[Weights]:
         """Each replicate of `sample`. A level takes the mean change of the units below it, and they keep the rest."""
         full = Weights.of(sample)
-        for left in self.multipliers(WeightedRows.of(sample)):
+        for left in self.bind(sample.weighted_rows).factors():
             factors: list[Array] = []
             for level in reversed(sample.levels):
                 factors.insert(0, level.mean(left, sample.overall_weight))
                 factor = factors[0][level.index]
                 left = np.divide(left, factor, out=np.ones(len(left)), where=factor > 0)
             yield full.times(left, factors)
-
-
-def replicate_columns(replication: Replication | None) -> list[str]:
-    if replication is not None and not isinstance(replication, Replication):
-        raise InputError(
-            "replication must be None (the sandwich), Bootstrap(...), ReplicateWeights(...) or JackknifeZones(...), "
-            f"not {replication!r}."
-        )
-    return replication.columns() if replication else []
 
 
 def _unused_fpc(psus: Psus) -> list[Note]:
@@ -127,7 +79,7 @@ def _resample_psus(psus: Psus, rng: np.random.Generator) -> Array:
 
 
 @dataclass(frozen=True)
-class Bootstrap(Replication):
+class Bootstrap(Refitting):
     """The Rao-Wu-Yue bootstrap of PSUs within strata. It follows the design's `fpc` and `lonely_psu`.
 
     Parameters
@@ -161,29 +113,29 @@ class Bootstrap(Replication):
             top = _resample_psus(sample.psus, rng)[sample.psus.of]
             yield full.times(_resample(sample.clusters.index, rng) if self.resample_units else 1.0, [*lower, top])
 
-    def multipliers(self, rows: WeightedRows) -> Iterator[Array]:
-        if self.resample_units:
-            raise InputError("resample_units needs a model's clusters. Use Bootstrap() without it.")
-        rng = np.random.default_rng(self.seed)
-        return (_resample_psus(rows.psus, rng)[rows.psu] for _ in range(self.replicates))
+    def bind(self, rows: WeightedRows) -> Replicates:
+        def factors() -> Iterator[Array]:
+            rng = np.random.default_rng(self.seed)
+            return (_resample_psus(psus, rng)[psus.of] for _ in range(self.replicates))
+
+        psus = rows.psus
+        psus.require_variance()
+        words = f"{self.replicates} bootstrap replicates of the {len(psus):,} primary sampling units"
+        text = "Units are resampled where a model is refitted. Calibration and direct estimates resample only PSUs."
+        notes = psus.notes(merge=True) + [Note(text, code="variance.units-resampled")] * self.resample_units
+        freedom = float(min(psus.freedom, self.replicates - 1))
+        return Replicates(factors, self.scales() * psus.inflation, freedom, words, notes)
 
     def scales(self) -> Array:
         """Each replicate's factor in the variance."""
         return np.full(self.replicates, 1 / self.replicates)
 
-    def scales_for(self, rows: WeightedRows) -> Array:
-        rows.psus.require_variance()
-        return self.scales() * rows.psus.inflation
-
     def describe(self) -> str:
         return f"bootstrap of PSUs{' and units' * self.resample_units}, {self.replicates} replicates, seed {self.seed}"
 
-    def notes_for(self, rows: WeightedRows) -> list[Note]:
-        return rows.psus.notes(merge=True)
-
 
 @dataclass(frozen=True)
-class ReplicateWeights(Replication):
+class ReplicateWeights(Refitting):
     """The survey's own replicate weights, of either the overall weight or the top level's cluster weight.
 
     Parameters
@@ -217,22 +169,24 @@ class ReplicateWeights(Replication):
     def columns(self) -> list[str]:
         return list(self.names)
 
-    def _column(self, rows: WeightedRows, name: str) -> Array:
-        values = numbers(rows.table[name], "The replicate weight")
-        if not np.all(np.isfinite(values) & (values >= 0)) or not values.any():
-            raise InputError(f"The replicate weight {name!r} must be finite, never negative and not all zero.")
+    def _column(self, table: pd.DataFrame, name: str) -> Array:
+        values = numbers(table[name], "The replicate weight")
+        if not np.all(np.isfinite(values) & (values >= 0)):
+            raise InputError(f"The replicate weight {name!r} must be finite, and never negative.")
         return np.where(values > NEGLIGIBLE, values, 0)
 
-    def _base(self, rows: WeightedRows) -> tuple[str, Array]:
+    def vet(self, table: pd.DataFrame, weights: Mapping[str, Array]) -> Vetting:
         """The weight that the replicates perturb: the one to which their centre is proportional."""
         count = len(self.names)
-        columns = [self._column(rows, name) for name in self.names]
+        columns = [self._column(table, name) for name in self.names]
+        if empty := [name for name, values in zip(self.names, columns, strict=True) if not values.any()]:
+            raise InputError(f"The replicate weight {empty[0]!r} is zero in every row. Check that it is one.")
         centres = [reduce(np.add, columns) / count, *([np.median(columns, axis=0)] if "jack" in self.method else [])]
         fits = []
-        for (name, base), centre in itertools.product(rows.weights.items(), centres):
+        for (name, base), centre in itertools.product(weights.items(), centres):
             if (level := np.median(centre / base)) > 0:
-                fits.append((np.quantile(np.abs(centre / base / level - 1), 0.75), name, base * level))
-        misfit, name, base = min(fits, key=lambda fit: fit[0], default=(np.inf, "", centres[0]))
+                fits.append((np.quantile(np.abs(centre / base / level - 1), 0.75), name, level))
+        misfit, name, level = min(fits, key=lambda fit: fit[0], default=(np.inf, "", 1.0))
         # A jackknife counts any shift that its replicates share once for each of them.
         allowed = {"bootstrap": 0.1 + 2 / count**0.5, "brr": 0.1 + 1 / count}.get(self.method, 0.1 / count**0.5)
         if misfit > allowed:
@@ -240,12 +194,13 @@ class ReplicateWeights(Replication):
                 "The replicate weights average to neither the overall weight nor the cluster weight. Check the Design; "
                 "if they are multipliers, multiply them by the weight first."
             )
-        return name, base
+        replaced = Note(f"The replicate weights are taken to replace the {name}.", code="variance.replicated-weight")
+        return Vetting(name, float(level), (replaced, *self._check_scale(columns, weights[name] * level)))
 
-    def _check_scale(self, rows: WeightedRows, base: Array) -> list[Note]:
+    def _check_scale(self, columns: list[Array], base: Array) -> list[Note]:
         """Under every method, Σ scale (replicate/weight - 1)² is about 1 in each row that is resampled."""
-        pairs = zip(self.scales(), self.names, strict=True)
-        spread = reduce(np.add, (scale * (self._column(rows, name) / base - 1) ** 2 for scale, name in pairs))
+        pairs = zip(self.scales(), columns, strict=True)
+        spread = reduce(np.add, (scale * (values / base - 1) ** 2 for scale, values in pairs))
         typical = float(np.median(spread[spread >= 0.05 * spread.max()]))
         if abs(np.log(max(typical, 1e-12))) < 0.3 + (self.method == "bootstrap") * 2 / len(self.names) ** 0.5:
             return []
@@ -259,32 +214,33 @@ class ReplicateWeights(Replication):
             raise InputError(text)
         return [Note(text, DataWarning if typical > 1 else None, "variance.replicate-scale")]
 
-    def multipliers(self, rows: WeightedRows) -> Iterator[Array]:
-        base = self._base(rows)[1]
-        return (self._column(rows, name) / base for name in self.names)
-
-    def scales_for(self, rows: WeightedRows) -> Array:
-        return self.scales()
+    def bind(self, rows: WeightedRows) -> Replicates:
+        vetting, count = rows.vetting or self.vet(rows.table, rows.weights), len(self.names)
+        base = rows.weights[vetting.weight] * vetting.level
+        names = f"{literal(self.names[0])} to {literal(self.names[-1])}"
+        method = METHODS[self.method] + f" with Fay's factor {self.fay:g}" * bool(self.fay)
+        return Replicates(
+            lambda: (self._column(rows.table, name) / base for name in self.names),
+            self.scales(),
+            float(min(rows.psus.freedom, count - 1)),
+            f"the survey's {count} replicate weights ({names}), by {method}",
+            [*vetting.notes, *_unused_fpc(rows.psus)],
+        )
 
     def scales(self) -> Array:
         """Each replicate's factor in the variance."""
         count = len(self.names)
         by_method = [(count - 1) / count, 1.0, 1 / (count * (1 - self.fay) ** 2), 1 / count]
-        return np.ones(count) * (by_method[METHODS.index(self.method)] if self.scale is None else self.scale)
+        return np.ones(count) * (by_method[list(METHODS).index(self.method)] if self.scale is None else self.scale)
 
     def describe(self) -> str:
         return f"{self.method}, {len(self.names)} replicate weights" + (
             f", Fay's factor {self.fay}" if self.fay else ""
         )
 
-    def notes_for(self, rows: WeightedRows) -> list[Note]:
-        name, base = self._base(rows)
-        replaced = Note(f"The replicate weights are taken to replace the {name}.", code="variance.replicated-weight")
-        return [replaced, *self._check_scale(rows, base), *_unused_fpc(rows.psus)]
-
 
 @dataclass(frozen=True)
-class JackknifeZones(Replication):
+class JackknifeZones(Refitting):
     """The jackknife of TIMSS and PIRLS. A replicate doubles the weights in one half of a zone, and drops the other.
 
     Parameters
@@ -327,21 +283,19 @@ class JackknifeZones(Replication):
             raise InputError(f"The rows used lie in one zone of {self.zone!r}, so no variance can be estimated.")
         return zone, np.where(half == 1, 1.0, -1.0)
 
-    def multipliers(self, rows: WeightedRows) -> Iterator[Array]:
-        zone, side = self._zones(rows)
-        for code, sign in itertools.product(range(zone.max() + 1), (1, -1) if self.full else (1,)):
-            yield 1 + sign * side * (zone == code)
-
-    def scales_for(self, rows: WeightedRows) -> Array:
-        each = 2 if self.full else 1
-        return np.full(each * (self._zones(rows)[0].max() + 1), 1 / each)
-
-    def freedom(self, rows: WeightedRows) -> float:
-        zone, side = self._zones(rows)
-        return float(min(zone.max() + 1, len(np.unique(2 * zone + (side > 0))) - 1))
+    def bind(self, rows: WeightedRows) -> Replicates:
+        (zone, side), signs = self._zones(rows), (1, -1) if self.full else (1,)
+        count = zone.max() + 1
+        return Replicates(
+            lambda: (1 + sign * side * (zone == code) for code, sign in itertools.product(range(count), signs)),
+            np.full(len(signs) * count, 1 / len(signs)),
+            float(min(count, len(np.unique(2 * zone + (side > 0))) - 1)),
+            f"{len(signs) * count} jackknife replicates of the survey's {count} zones ({literal(self.zone)})",
+            _unused_fpc(rows.psus),
+        )
 
     def describe(self) -> str:
         return f"jackknife of the zones in {self.zone}, {'two replicates' if self.full else 'one replicate'} each"
 
-    def notes_for(self, rows: WeightedRows) -> list[Note]:
-        return _unused_fpc(rows.psus)
+
+REPLICATIONS = {kind.__name__: kind for kind in (Bootstrap, ReplicateWeights, JackknifeZones)}

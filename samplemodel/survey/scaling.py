@@ -8,6 +8,7 @@ import numpy as np
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import require_choice
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.weights import with_weight_in_place
 
 SCALINGS = ("size", "effective", "none", "cluster", "size-offset")
 
@@ -23,11 +24,10 @@ def is_default(scaling: str) -> bool:
     return isinstance(scaling, _Default)
 
 
-def check_scaling(scaling: str, sample: Sample) -> None:
-    """Refuse an unknown scaling, and a default one that would scale the design's only weight away."""
+def for_scaling(sample: Sample, scaling: str) -> Sample:
+    """Refuse an unknown scaling, and keep a default one from scaling the design's only weight away."""
     require_choice("scaling", scaling, SCALINGS)
-    if is_default(scaling):
-        sample.require_weight_in_place(f"say so by naming a scaling, as in scaling={scaling!r}")
+    return with_weight_in_place(sample, f"name a scaling, as in scaling={scaling!r}") if is_default(scaling) else sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,96 @@
+"""All that a design-based variance needs to know of how the rows, or their clusters, were drawn."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from samplemodel.core.arrays import Array
+from samplemodel.core.errors import Note
+from samplemodel.core.steps import literal
+from samplemodel.survey.columns import numbers
+from samplemodel.survey.design import Design
+from samplemodel.survey.psus import Psus
+from samplemodel.survey.record import Survey
+from samplemodel.survey.replication import Replicates, WeightedRows
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Its members are those of `psus`. `member` says to which one each row belongs, and `weight` is the row's.
+
+    With `replicates`, variances come from those.
+    """
+
+    design: Design
+    psus: Psus
+    replicates: Replicates | None
+    member: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, survey: Survey, table: pd.DataFrame, psus: Psus, member: Array, weight: Array) -> "Sampling":
+        """`table` has the design's columns, for the rows of `survey`."""
+        replication = survey.design.replication
+        replicates = replication.bind(weighted_rows(survey, table, psus.among(member), weight)) if replication else None
+        return cls(survey.design, psus, replicates, member, weight)
+
+    def among(self, rows: Array, weight: Array | None = None) -> "Sampling":
+        """The same design with these rows as its members, perhaps with other weights. A row may be named twice."""
+        weight = self.weight[rows] if weight is None else weight
+        psus, replicates = self.psus.among(self.member[rows]), self.replicates and self.replicates.among(rows)
+        return replace(self, psus=psus, replicates=replicates, member=np.arange(len(rows)), weight=weight)
+
+    @cached_property
+    def replicated_members(self) -> tuple[Array, Array]:
+        """`Replicates.of_groups`, for the members."""
+        assert self.replicates is not None
+        return self.replicates.of_groups(self.member, self.weight)
+
+    @property
+    def freedom(self) -> float:
+        return self.replicates.freedom if self.replicates else float(self.psus.freedom)
+
+    def require_variance(self) -> None:
+        if self.replicates is None:
+            self.psus.require_variance()
+
+    def notes(self, merge: bool = False) -> list[Note]:
+        """What a variance assumes. `merge` is as in `Psus.deviations`."""
+        return self.replicates.notes if self.replicates else self.psus.notes(merge)
+
+    def describe(self, linearised: str) -> str:
+        """Where a variance comes from. `linearised` names it, if that is from the PSUs."""
+        replication = self.design.replication
+        return replication.describe() if replication else f"{linearised} over {self.psus.describe()}"
+
+    @property
+    def words(self) -> str:
+        """The same for a paper, to follow "Standard errors come from"."""
+        if self.replicates:
+            return self.replicates.words
+        design, psus = self.design, self.psus
+        text = f"the variation between {len(psus):,} primary sampling units"
+        text += f" ({literal(design.psu)}{', joined where they share a cluster' * bool(psus.joined)})" * bool(
+            design.psu
+        )
+        text += f" within {len(psus.counts):,} strata ({literal(design.strata)})" * bool(design.strata)
+        return text + f", with a finite-population correction ({literal(design.fpc)})" * bool(psus.fraction.any())
+
+
+def given_weights(table: pd.DataFrame, design: Design) -> dict[str, Array]:
+    """The overall weight and each cluster weight, as far as the design names columns for them."""
+    found = {
+        (argument, name): numbers(table[name], argument) ** (-1 if argument.endswith("prob") else 1)
+        for argument, name in design.weight_columns()
+    }
+    if not found:
+        return {}
+    overall = found["overall_weight", design.overall_weight] if design.overall_weight else np.prod([*found.values()], 0)
+    stages = {f"cluster weight {name!r}": found[role, name] for role, name in found if role.startswith("cluster")}
+    return {"overall weight": overall} | stages
+
+
+def weighted_rows(survey: Survey, table: pd.DataFrame, psus: Psus, weight: Array) -> WeightedRows:
+    return WeightedRows(table, psus, given_weights(table, survey.design) or {"overall weight": weight}, survey.vetting)

@@ -1,0 +1,127 @@
+"""The one direct estimator: an indicator of each domain's own weighted units, with its design-based error.
+
+A domain that lies within one PSU has no variation between PSUs. Its error then comes from the next stage down at which
+it has several units, taken as sampled with replacement.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from samplemodel.core.arrays import Array, scatter_sum
+from samplemodel.core.errors import InputError
+from samplemodel.inference.design_variance import design_variance, replicate_variance
+from samplemodel.inference.wald import Wald, pool
+from samplemodel.population.indicators.base import Average, Indicator
+from samplemodel.survey.sampling import Sampling
+
+# Replicates that were raked vary a little even within a PSU.
+_SMALLEST_INSIDE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    """The units that are the members of `sampling`, each in the `domain` of that code. No domain is empty.
+
+    `levels` gives each unit's cluster at every level of a model, from the top.
+    """
+
+    sampling: Sampling
+    domain: Array
+    levels: Sequence[Array] = ()
+
+    @cached_property
+    def members(self) -> list[Array]:
+        return np.split(np.argsort(self.domain, kind="stable"), np.cumsum(np.bincount(self.domain))[:-1])
+
+    def count(self, unit: Array) -> Array:
+        """How many of these sampling units reach into each domain."""
+        return np.bincount(self._pairs(unit)[1])
+
+    def _pairs(self, unit: Array) -> tuple[Array, Array]:
+        """A code for each unit's meeting of a domain and a sampling unit, and the domain of each meeting."""
+        keys, pair = np.unique(self.domain * (unit.max() + 1) + unit, return_inverse=True)
+        return pair, keys // (unit.max() + 1)
+
+    @cached_property
+    def stage(self) -> Array:
+        """-1 where the design gives a domain's error, or else the first of `levels` that does; last, its units."""
+        sampling = self.sampling
+        if sampling.replicates:
+            means, inside = sampling.replicates.of_groups(self.domain, sampling.weight)
+            within_one = inside < _SMALLEST_INSIDE * (sampling.replicates.scales @ (means - 1) ** 2)
+        else:
+            stand_in = [] if sampling.design.psu else self.levels[:1]
+            within_one = np.any([self.count(unit) < 2 for unit in (sampling.psus.of, *stand_in)], axis=0)
+        return np.where(within_one, np.sum([self.count(level) < 2 for level in self.levels], axis=0, dtype=int), -1)
+
+    def estimate(self, indicator: Indicator, responses: Array, total: bool = False) -> tuple[Array, Array, Array]:
+        """Estimates, errors and degrees of freedom, as (domains, categories), pooled over the columns of `responses`.
+
+        An average's `total` is its weighted sum, whose error always comes from the design.
+        """
+        each = [self._estimate(indicator, y, total) for y in responses.T]
+        if len(each) == 1:
+            return each[0]
+        found = np.empty((3, *each[0][0].shape))
+        for at in np.ndindex(found.shape[1:]):
+            wald = pool([Wald(("",), np.r_[a[at]], np.c_[b[at]], np.r_[c[at]], np.r_[False]) for a, b, c in each])
+            found[:, *at] = wald.estimate[0], wald.se[0], wald.freedom[0]
+        return found[0], found[1], found[2]
+
+    def _estimate(self, indicator: Indicator, y: Array, total: bool) -> tuple[Array, Array, Array]:
+        weight, stage = self.sampling.weight, np.minimum(self.stage, -1) if total else self.stage
+        estimate = self._values(indicator, y, weight, total)
+        if isinstance(indicator, Average):
+            values = np.atleast_2d(indicator.values(y)).T
+            share = weight if total else weight / np.bincount(self.domain, weight)[self.domain]
+            influence = share[:, None] * (values - (0 if total else estimate[self.domain]))
+        else:
+            influence = np.empty((len(y), 1))
+            for inside in self.members:
+                influence[inside, 0] = indicator.influence(y[inside], weight[inside])
+        if self.sampling.replicates is None:
+            se, freedom = self._linearised(influence, np.flatnonzero(stage < 0))
+        else:
+            factors = self.sampling.replicates.factors()
+            if indicator.smooth:
+                gaps = [self._values(indicator, y, weight * factor, total) - estimate for factor in factors]
+            else:
+                gaps = [np.bincount(self.domain, (factor - 1) * influence[:, 0]) for factor in factors]
+            variance = replicate_variance(np.reshape(gaps, (len(gaps), -1)), self.sampling)
+            se = np.linalg.norm(variance.deviations, axis=0).reshape(estimate.shape)
+            freedom = np.clip(self.count(self.sampling.psus.of) - 1.0, 1, variance.freedom)
+        for number, unit in enumerate([*self.levels, np.arange(len(y))]):
+            if (chosen := stage == number).any():
+                se[chosen], freedom[chosen] = (part[chosen] for part in self._within(influence, unit))
+        if not isinstance(indicator, Average):
+            se[:, 0] = [indicator.error(se[k, 0], y[inside], weight[inside]) for k, inside in enumerate(self.members)]
+        return estimate, se, np.broadcast_to(freedom[:, None], se.shape)
+
+    def _values(self, indicator: Indicator, y: Array, weight: Array, total: bool) -> Array:
+        """NaN where a replicate leaves a domain no weight."""
+        people = np.bincount(self.domain, weight)
+        if not isinstance(indicator, Average):
+            return np.c_[[indicator.of(y[at], weight[at]) if weight[at].any() else np.nan for at in self.members]]
+        sums = scatter_sum((np.atleast_2d(indicator.values(y)) * weight).T, self.domain, len(people))
+        return sums if total else sums / np.where(people > 0, people, np.nan)[:, None]
+
+    def _linearised(self, influence: Array, chosen: Array) -> tuple[Array, Array]:
+        """A domain for which the design gives no variance has none."""
+        se, freedom = np.full((len(self.members), influence.shape[1]), np.nan), np.ones(len(self.members))
+        for code in chosen:
+            inside = self.members[code]
+            with suppress(InputError):
+                variance = design_variance(influence[inside], self.sampling.among(inside), merge=True)
+                se[code], freedom[code] = np.linalg.norm(variance.deviations, axis=0), variance.freedom
+        return se, freedom
+
+    def _within(self, influence: Array, unit: Array) -> tuple[Array, Array]:
+        """A domain's influence values sum to zero, so its n sampling units give n/(n - 1) times their squares."""
+        pair, domain = self._pairs(unit)
+        count = np.bincount(domain)
+        squares = scatter_sum(scatter_sum(influence, pair, len(domain)) ** 2, domain, len(count))
+        return np.sqrt(squares * (count / np.where(count > 1, count - 1, np.nan))[:, None]), np.maximum(count - 1.0, 1)
