@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
-from helpers import BEE, BEE_DESIGN, SCHOOLS, SHARED, TWO_STAGE, quick
+from helpers import BEE, BEE_DESIGN, SCHOOLS, SHARED, TWO_STAGE, quick, survey
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -91,3 +91,22 @@ def school_fit(schools):
 
     models = {"cluster_selection": LognormalSize("size"), "unit_selection": StratifiedPropensity("stratum")}
     return quick(SCHOOLS, schools[0], TWO_STAGE, draws=1000, **models)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command in a folder that holds data.csv, and returns its exit status, output and errors."""
+    from samplemodel.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    survey().to_csv("data.csv", index=False)
+
+    def run(*arguments):
+        code = 0
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

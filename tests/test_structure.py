@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 from helpers import ROOT
@@ -84,3 +85,12 @@ def test_a_circle_is_found_however_it_is_closed(back):
 def test_a_private_name_is_found_however_it_is_used(use):
     owner = "def _helper(): ...\nclass A:\n def f(self, other): self._state = other._state"
     assert len(list(trespasses({"a": ast.parse(owner), "b": ast.parse(use)}))) == 1
+
+
+def test_every_note_has_a_code_with_a_scope():
+    for module, tree in package().items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Note":
+                codes = [*node.args[2:], *(word.value for word in node.keywords if word.arg == "code")]
+                assert len(codes) == 1, f"{module}:{node.lineno}"
+                assert not isinstance(codes[0], ast.Constant) or re.fullmatch(r"[a-z]+\.[a-z0-9-]+", codes[0].value)

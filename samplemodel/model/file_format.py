@@ -1,7 +1,7 @@
 """How a saved fit's survey and notes are coded, in arrays and JSON. docs/files.md describes the format."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def decode_survey(header: Header, arrays: Mapping[str, Array]) -> Survey:
         for k in range(len(header["imputations"]) or 1)
     )
     replication, vetting = header["design"].get("replication"), header["vetting"]
-    return Survey(
+    survey = Survey(
         tables,
         Design(**header["design"] | {"replication": replication and REPLICATIONS[replication[0]](**replication[1])}),
         index,
@@ -86,6 +86,7 @@ def decode_survey(header: Header, arrays: Mapping[str, Array]) -> Survey:
         vetting and Vetting(vetting[0], vetting[1], decode_notes(vetting[2])),
         decode_notes(header["notes"]),
     )
+    return replace(survey, origin=survey)  # Its rows were chosen when it was fitted.
 
 
 def _encode_column(column: pd.Series) -> tuple[Array, Header]:

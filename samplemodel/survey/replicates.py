@@ -194,6 +194,8 @@ class ReplicateWeights(Refitting):
                 "The replicate weights average to neither the overall weight nor the cluster weight. Check the Design; "
                 "if they are multipliers, multiply them by the weight first."
             )
+        # Near 1 the level is only noise, which would shift every replicate of a total.
+        level = 1.0 if abs(level - 1) < 0.1 else level
         replaced = Note(f"The replicate weights are taken to replace the {name}.", code="variance.replicated-weight")
         return Vetting(name, float(level), (replaced, *self._check_scale(columns, weights[name] * level)))
 

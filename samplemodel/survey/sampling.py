@@ -58,7 +58,11 @@ class Sampling:
 
     def notes(self, merge: bool = False) -> list[Note]:
         """What a variance assumes. `merge` is as in `Psus.deviations`."""
-        return self.replicates.notes if self.replicates else self.psus.notes(merge)
+        if self.replicates is None:
+            return self.psus.notes(merge)
+        design, text = self.design, "Beside the survey's own replicates, strata and psu do not enter the variance."
+        idle = design.replication and design.replication.columns() and (design.strata or design.psu)
+        return self.replicates.notes + [Note(text, code="variance.psus-unused")] * bool(idle)
 
     def describe(self, linearised: str) -> str:
         """Where a variance comes from. `linearised` names it, if that is from the PSUs."""

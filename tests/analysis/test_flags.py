@@ -124,7 +124,7 @@ def test_the_tables_after_the_fit(run, tmp_path):
         "r2": result.r2(0.9),
         "marginal_effects": result.marginal_effects(0.9),
         "direct": direct("b", DATA, Design(overall_weight="w", psu="g"), by="keep").summary(0.9),
-        "splits": compare_splits(formula, DATA, design, family="bernoulli").table,
+        "splits": compare_splits(formula, DATA, design, family="bernoulli", level=0.9).table,
     }
     for name, table in expected.items():
         assert_written(name, table)
@@ -163,7 +163,7 @@ def test_each_level_takes_its_own_selection_model(run, monkeypatch):
         (SIMPLE, "--contrast 'x - xx'", "Did you mean 'x'"),
         (SIMPLE, "--tables ratios", "gaussian"),
         ("cbind(c, n) ~ x + (1 | g)", "--family binomial --tables direct", "need a column as the response"),
-        ("grade ~ x + (1 | g)", f"--family ordinal --tables direct --response-order {ORDER}", "grade"),
+        ("grade ~ x + (1 | g)", f"--family ordinal --tables direct --threshold top --response-order {ORDER}", "'top'"),
         (SIMPLE, "--tables r3", "Did you mean 'r2'"),
         (SIMPLE, "--jackknife-zones zone", "takes two columns"),
         (SIMPLE, "--jackknife-zones zone,half --bootstrap 9", "rule each other out"),

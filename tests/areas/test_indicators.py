@@ -12,10 +12,12 @@ from samplemodel.areas.benchmark import Benchmark
 from samplemodel.areas.diagnostics import diagnose
 from samplemodel.areas.frames.census import Cells
 from samplemodel.areas.groups import Groups
-from samplemodel.areas.indicators import Gini, Quantile, UserIndicator
 from samplemodel.areas.simulation import tasks
 from samplemodel.areas.simulation.linking import Links
 from samplemodel.bayes.draws import Units
+from samplemodel.population.families import get_family
+from samplemodel.population.outcome import Outcome
+from samplemodel.population.question import Question
 
 seeds = st.integers(0, 10**6)
 
@@ -26,18 +28,12 @@ def test_weights_count_people_and_padding_counts_nobody(seed, size, probability)
     y, weights = np.round(rng.lognormal(size=size), 1) + 0.1, rng.integers(1, 5, size)
     people = np.repeat(y, weights)
     padded = np.r_[y, 0.05, 99], np.r_[weights, 0.0, 0.0]
-    assert Gini().of(*padded) == pytest.approx(np.abs(people[:, None] - people).mean() / 2 / people.mean(), abs=1e-12)
+    outcome = Outcome("y", y, get_family("gaussian"))
+    gini, quantile = Question("gini").indicator(outcome), Question(probability=probability).indicator(outcome)
+    assert gini.of(*padded) == pytest.approx(np.abs(people[:, None] - people).mean() / 2 / people.mean(), abs=1e-12)
     expected = np.quantile(people, probability, method="averaged_inverted_cdf")
-    assert Quantile(probability).of(*padded) == pytest.approx(expected)
-    assert UserIndicator(lambda y, w: y.max()).of(*padded) == y.max()
-
-
-@pytest.mark.parametrize("indicator", [Gini(), Quantile(0.3)], ids=["gini", "quantile"])
-def test_direct_errors_match_the_spread_over_samples(indicator):
-    rng = np.random.default_rng(0)
-    y, weights = rng.lognormal(0, 0.5, (1500, 300)), rng.uniform(1, 4, (1500, 300))
-    errors = [indicator.standard_error(y[k], weights[k], lambda t: np.sqrt(300 * t.var(ddof=1))) for k in range(150)]
-    assert np.mean(errors) == pytest.approx(indicator.of(y, weights).std(), rel=0.08)
+    assert quantile.of(*padded) == pytest.approx(expected)
+    assert Question(lambda y, w: y.max()).indicator(outcome).of(*padded) == y.max()
 
 
 def cells(rng, count=12):

@@ -11,11 +11,13 @@ from helpers import ROOT, WEIGHTS, quick, survey
 from scipy import special
 
 from samplemodel import ApproximationWarning, DataWarning, Design, InputError, LognormalSize, SampleModel, load
-from samplemodel.areas.indicators import BackTransformedMean, Gap, Share
-from samplemodel.areas.request import read_request
 from samplemodel.areas.simulation import effects, from_census
 from samplemodel.areas.simulation.outcomes import Outcomes
+from samplemodel.areas.target import read_target
 from samplemodel.bayes.draws import Units
+from samplemodel.population.indicators import Gap, Mean, Share
+from samplemodel.population.outcome import Outcome
+from samplemodel.population.question import Question
 from samplemodel.simulate.poverty import poverty_population, poverty_sample
 
 LINE = 6000
@@ -274,11 +276,12 @@ def test_transformed_outcomes_under_selection_match_numerical_integration():
 
     centre = np.exp(np.log(data.income + 40).mean())
     y = unit.take(np.zeros(400_000, dtype=int)).draw(np.random.default_rng(0))[0]
-    for indicator, row in ((BackTransformedMean((-40, np.inf)), 0), (Share(line), 0), (Gap(line), 1)):
+    outcome = Outcome("income", y, spec.sample.family, floor=-40)
+    for indicator, row in ((Mean(outcome), 0), (Share(outcome, line), 0), (Gap(outcome, line), 1)):
         truth = expected(indicator.values)
         assert indicator.moments(unit)[row].item() + indicator.bounds[0] == pytest.approx(truth, rel=2e-3)
         assert indicator.values(y).mean() == pytest.approx(truth, abs=4 * indicator.values(y).std() / len(y) ** 0.5)
-    assert abs(replace(unit, scale=None).below(line).item() / expected(Share(line).values) - 1) > 0.02
+    assert abs(replace(unit, scale=None).below(line).item() / expected(Share(outcome, line).values) - 1) > 0.02
 
 
 def test_districts_share_their_effect_and_incomes_come_back_in_money(country):
@@ -385,7 +388,9 @@ def test_imputations_add_their_spread(town):
 def test_an_unseen_category_is_refused():
     data = survey().assign(kind=lambda d: np.where(d.x > 0, "a", "b"))
     with pytest.raises(InputError, match="categories that the sample lacks: c"):
-        read_request(SampleModel("y ~ kind + (1 | g)", data).specs[0], data.assign(kind=["c", *data.kind[1:]]))
+        read_target(
+            SampleModel("y ~ kind + (1 | g)", data).specs[0], data.assign(kind=["c", *data.kind[1:]]), Question()
+        )
 
 
 @pytest.fixture

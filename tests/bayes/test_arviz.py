@@ -44,7 +44,8 @@ def test_fits_of_the_same_data_are_ranked(fits):
 
 
 @pytest.mark.parametrize(
-    ("other", "cause"), [("sample model", "density of the outcome, size"), ("other outcomes", "differ")]
+    ("other", "cause"),
+    [("sample model", "density of the outcome, the clusters' inclusion"), ("other outcomes", "differ")],
 )
 def test_fits_of_different_data_are_not(fits, other, cause, tmp_path):
     fits[other].save(tmp_path / "fit.nc")
@@ -52,7 +53,7 @@ def test_fits_of_different_data_are_not(fits, other, cause, tmp_path):
         both = {other: idata, "ignorable": fits["ignorable"].idata}
         with pytest.raises(InputError) as caught:
             az.compare(both)
-        assert cause in str(caught.value.__cause__ or caught.value)  # ArviZ 0.23 wraps it in its own words.
+        assert cause in str(caught.value)
     assert copy.deepcopy(both)[other].posterior.equals(idata.posterior)
 
 

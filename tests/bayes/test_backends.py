@@ -39,6 +39,8 @@ def refuse(*_):
         (llvm, "check_jit_execution", refuse, "does not give memory"),
         (native.mmap, "mmap", refuse, "does not give memory"),
         (llvm, "address_of_symbol", lambda name: None, "needs the C function"),
+        (native_backend, "version", {"pytensor": "4.0.0", "nutpie": "0.16.8"}.get, "does not know pytensor 4.0.0"),
+        (native_backend, "version", {"pytensor": "3.0.0", "nutpie": "0.17.0"}.get, "does not know nutpie 0.17.0"),
     ],
 )
 def test_a_jit_that_would_crash_is_not_used(spec, interpreted, monkeypatch, owner, name, fault, reason):
@@ -51,6 +53,15 @@ def test_a_jit_that_would_crash_is_not_used(spec, interpreted, monkeypatch, owne
     assert program.density(program.start)[0] == pytest.approx(working.density(program.start)[0])
     with pytest.raises(SampleModelError, match=f'{reason}.*backend="pymc"'):
         Program(spec, backend="native")
+
+
+def test_a_graph_that_cannot_be_read_goes_to_the_fallback(spec, interpreted, monkeypatch):
+    monkeypatch.setattr(native_backend, "_loaded", {})
+    monkeypatch.setenv("SAMPLEMODEL_CACHE", "")
+    monkeypatch.setattr("samplemodel.bayes.engine.compiler.write_module", lambda spec: spec.renamed_attribute)
+    program = Program(spec)
+    assert (program.backend.name, program.notes[0].code) == ("pymc", "sampler.fallback")
+    assert "renamed_attribute" in program.notes[0].text
 
 
 @pytest.mark.parametrize(

@@ -99,4 +99,4 @@ def test_a_fault_of_the_package_is_not_blamed_on_the_file(fit, tmp_path, monkeyp
 @pytest.mark.expects("have no sampled unit", "vary within strata")
 def test_a_table_in_another_order_cannot_supply_a_column(fit):
     with pytest.raises(InputError, match="differs from the data that were fitted"):
-        fit.model.changed(DATA[::-1], unit_selection=StratifiedPropensity("stratum"))
+        fit.model.changed(DATA[::-1].reset_index(drop=True), unit_selection=StratifiedPropensity("stratum"))

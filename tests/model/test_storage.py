@@ -10,6 +10,7 @@ from helpers import ROOT, WEIGHTS, quick, survey
 
 from samplemodel import FlexibleSize, InputError, Prior, StratifiedPropensity, load
 from samplemodel.bayes import compat
+from samplemodel.model.file_format import FORMAT_VERSION
 
 FIXTURES = ROOT / "tests" / "fixtures"
 VERSION_1 = FIXTURES / "fit_v1.nc"
@@ -92,7 +93,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         load(path)
     shutil.copy(VERSION_1, path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(InputError, match="Upgrade"):
         load(path)
 

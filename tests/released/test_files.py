@@ -50,8 +50,8 @@ def test_a_half_finished_study_resumes(release, name, tmp_path):
     assert journal.startswith(begun)
     assert f"begun with release {release}" in result.notes[0].text
     assert {json.loads(line)["replicate"] for line in journal[len(begun) :].strip().splitlines()} == {1}
-    # Two replicates lie equally far from their mean, so the Monte Carlo error of their spread is only rounding.
-    expected = pd.read_csv(out / "finished.csv").drop(columns="sd_mcse")
+    # Two replicates lie equally far from their mean, so a jackknife of their spread is only rounding.
+    expected = pd.read_csv(out / "finished.csv").drop(columns=["sd_mcse", "bias_ratio_mcse", "variance_bias_mcse"])
     pd.testing.assert_frame_equal(result.table[expected.columns], expected, rtol=1e-4, atol=1e-7, check_dtype=False)
 
 

@@ -9,7 +9,6 @@ import pytest
 from helpers import SIMPLE, WEIGHTS, survey
 from hypothesis import given
 from hypothesis import strategies as st
-from samplemodel.survey.source import Source
 
 from samplemodel import (
     ApproximationWarning,
@@ -24,6 +23,8 @@ from samplemodel import (
     pw,
     wee,
 )
+from samplemodel.model.file_format import decode_survey, encode_survey
+from samplemodel.model.migrations import migrated
 from samplemodel.survey.build import build_sample
 
 DATA = survey(clusters=60).assign(
@@ -61,7 +62,7 @@ def test_a_subset_must_be_true_or_false():
     data = DATA.assign(member=DATA.member.astype("boolean").mask(DATA.g == 1), wu=DATA.wu.where(DATA.member, -9))
     sample = build_sample(SIMPLE, data, replace(WEIGHTS, subset="member"))
     assert any("is missing in" in note.text for note in sample.notes)
-    assert sample.row_counts == {"in the data": len(DATA), "outside the subset": len(DATA) - len(sample)}
+    assert sample.survey.omitted.rows == {"outside the subset": len(DATA) - len(sample)}
     assert (len(sample.clusters), len(sample.psus), sample.psus.freedom) == (37, 60, 36)
 
 
@@ -157,7 +158,7 @@ def test_zones_need_two_halves():
 
 @pytest.mark.expects("rows with missing values")
 @pytest.mark.parametrize("design", [replace(STRATIFIED, subset="member"), Design(overall_weight="w", subset="member")])
-def test_a_source_gives_the_same_sample(design):
+def test_a_stored_survey_gives_the_same_sample(design):
     data = DATA.assign(kind=np.array(["a", "b"])[DATA.b], y=DATA.y.mask(DATA.index % 9 == 0))
     data = data.sample(frac=1, random_state=0).set_axis(DATA.index + 100)
     tables = [
@@ -165,30 +166,34 @@ def test_a_source_gives_the_same_sample(design):
     ]
     formula = "y ~ scale(x) + kind + (1 + x | g)"
     sample = build_sample(formula, tables, design)
-    stored = Source(sample.source.table.reset_index(drop=True), json.loads(json.dumps(sample.source.arguments)))
-    assert len(stored.table) == len(sample)
-    assert not stored.table.isna().any(axis=None)
-    for named in (stored.design, sample.design):
-        again = build_sample(formula, stored, named)
-        for name in ("notes", "imputations", "row_counts", "complete_share", "design", "weights_derived"):
+    header, arrays = encode_survey(sample.survey.only(sample.columns))
+    stored = decode_survey(json.loads(json.dumps(header)), {name: values for name, (_, values) in arrays.items()})
+    assert [len(table.dropna()) for table in stored.tables] == [len(sample)] * 2
+    for again in (build_sample(formula, stored, stored.design), build_sample(formula, sample, design)):
+        for name in ("notes", "imputations", "design", "weights_derived"):
             assert getattr(again, name) == getattr(sample, name)
+        assert again.survey.omitted == sample.survey.omitted
         for first, second in zip(sample.each_response(), again.each_response(), strict=True):
             for name in ("X", "y", "rows", "unit_weight"):
                 np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
     pd.testing.assert_frame_equal(
         wee(SIMPLE.replace("+ z", ""), stored, design).summary(), wee("y ~ x + (1 | g)", tables, design).summary()
     )
-    wider = build_sample(formula, stored.with_columns(data, ["z"]), design, extra=["z"])
+    wider = build_sample(
+        formula, stored.with_columns_of(tables[0].sort_values("z"), sample.columns), design, extra=["z"]
+    )
     np.testing.assert_array_equal(wider.table.z, data.z.iloc[sample.rows])
 
 
 def test_a_fit_of_format_1_keeps_its_weights():
     table = DATA[["y", "x", "z", "g", "w"]].assign(w=DATA.w.mask(DATA.index == 0, 5e-79))
-    sample = build_sample(
-        SIMPLE, Source.released(table, Design(overall_weight="w"), None, [], 0.9), Design(overall_weight="w")
-    )
+    header = {"formula": SIMPLE, "design": {"overall_weight": "w"}, "plausible_values": None, "complete_share": 0.9}
+    header |= {"notes": {"data": []}, "settings": {"target_accept": 0.85}, "columns": [[name, {}] for name in table]}
+    header, arrays = migrated(1, header, {f"column{k}": table[name].to_numpy() for k, name in enumerate(table)})
+    stored = decode_survey(header["survey"], arrays)
+    sample = build_sample(SIMPLE, stored, stored.design)
     np.testing.assert_array_equal(sample.unit_weight, table.w)
-    assert (sample.notes, sample.survey.omitted.complete_share, sample.clusters.weighted) == ((), 0.9, False)
+    assert (sample.survey.omitted.complete_share, sample.clusters.weighted) == (0.9, False)
 
 
 def test_dropped_rows_are_counted_within_the_subset():

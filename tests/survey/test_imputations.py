@@ -98,7 +98,7 @@ def test_balanced_data_do_not_look_stacked():
     [
         (TABLES[:1], {}, "two or more imputations"),
         ([TABLES[0], TABLES[1][1:]], {}, "differ in their numbers of rows"),
-        ([TABLES[0], TABLES[1][::-1]], {}, "sort them alike"),
+        ([TABLES[0], TABLES[1][::-1].reset_index(drop=True)], {}, "sort them alike"),
         ([t.assign(high=t.x > 0) for t in TABLES], {"design": Design(subset="high")}, "columns that were not imputed"),
         (TABLES, {"imputation": "copy"}, "not both"),
         (WIDE, {"plausible_values": {"y": "PV01..05y", "x": "PV01..04x"}}, "5 for y, 4 for x"),

@@ -6,7 +6,7 @@ from helpers import SIMPLE, WEIGHTS, survey
 from hypothesis import given
 from hypothesis import strategies as st
 
-from samplemodel import DataWarning, Design, InputError, compare_splits, el, pairwise, pml, pw, wee
+from samplemodel import DataWarning, Design, InputError, SampleModel, compare_splits, el, pairwise, pml, pw, wee
 from samplemodel.survey.build import build_sample
 
 DATA = survey().assign(w=lambda d: d.wc * d.wu, n=lambda d: d.groupby("g").g.transform("size"))
@@ -59,12 +59,21 @@ def test_an_explicit_scaling_takes_the_weight_as_it_stands(method, scaling):
 
 @pytest.mark.parametrize("method", [pw, el])
 def test_a_persons_weight_is_not_taken_as_the_occasions(method):
-    with pytest.raises(InputError, match=r"pass it as cluster_weight.*naming a scaling"):
-        method(SIMPLE, DATA, Design(unit_weight="wt"))
+    with pytest.warns(DataWarning, match=r"taken as the weight of the g itself.*name a scaling"):
+        moved = method(SIMPLE, DATA, Design(unit_weight="wt"))
+    assert moved.summary().equals(method(SIMPLE, DATA, Design(cluster_weight="wt")).summary())
     with pytest.warns(DataWarning, match="pass it as cluster_weight"):
         method(SIMPLE, DATA, Design(unit_weight="wt"), scaling="size")
     with pytest.warns(DataWarning, match="pass it as cluster_weight"):
         method(SIMPLE, DATA.assign(within=DATA["size"] / DATA.n), Design(unit_weight="within"))
+
+
+def test_the_sample_model_takes_such_a_weight_as_the_clusters_too():
+    with pytest.warns(DataWarning, match="taken as the weight of the g itself"):
+        model = SampleModel(SIMPLE, DATA, Design(unit_weight="wt"))
+    np.testing.assert_array_equal(model.sample.clusters.weight, DATA.groupby("g").wt.first())
+    assert model.cluster_selection is not None
+    assert (model.sample.unit_weight == 1).all()
 
 
 def test_swapped_stages_are_named():

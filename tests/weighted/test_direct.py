@@ -4,7 +4,16 @@ import pytest
 from helpers import survey
 from scipy import stats
 
-from samplemodel import ApproximationWarning, Bootstrap, DataWarning, Design, InputError, direct, el_mean
+from samplemodel import (
+    ApproximationWarning,
+    Bootstrap,
+    DataWarning,
+    Design,
+    InputError,
+    ReplicateWeights,
+    direct,
+    el_mean,
+)
 
 DATA = survey().assign(w=lambda d: d.wc * d.wu, h=lambda d: d.g // 4, sex=lambda d: np.where(d.x > 0, "f", "m"))
 DESIGN = Design(overall_weight="w", strata="h", psu="g")
@@ -31,10 +40,36 @@ def test_a_share_of_zero_has_clopper_and_pearsons_interval():
     assert (row.estimate, row.lower, row.upper) == pytest.approx((0, 0, stats.binomtest(0, 12).proportion_ci().high))
 
 
-def test_a_domain_in_one_psu_has_no_interval():
-    with pytest.warns(ApproximationWarning, match=r"1 of 2 domains \(1\) lie in one PSU"):
-        table = direct("y", DATA.assign(area=DATA.g == 3), DESIGN, by="area").summary()
-    assert table[["lower", "upper", "cv"]].isna().sum(axis=1).tolist() == [0, 3]
+def test_a_domain_in_one_psu_takes_its_error_from_its_rows():
+    data = DATA.assign(area=DATA.g == 3, w=DATA.groupby("g").wc.transform("first"))
+    for replication in (None, Bootstrap(50)):
+        with pytest.warns(ApproximationWarning, match=r"1 of 2 domains \(1\) lie in one PSU"):
+            found = direct("y", data, Design(overall_weight="w", psu="g", replication=replication), by="area")
+        inside = data.y[data.area]
+        expected = stats.ttest_1samp(inside, 0).confidence_interval()
+        np.testing.assert_allclose(found.summary().loc[1, ["se", "lower", "upper"]], [inside.sem(), *expected])
+
+
+@pytest.mark.parametrize("asked", [{"quantity": "gini"}, {"quantity": "gap", "threshold": 9}, {"quantity": "total"}])
+def test_linearised_errors_are_the_jackknifes(asked):
+    data = survey(clusters=150).eval("w = wc * wu").assign(y=lambda d: 10 + d.y, people=lambda d: 1 + d.c)
+    found = direct("y", data, Design(overall_weight="w", psu="g"), weights="people", **asked).summary()
+    data["w"] *= data.people
+    whole = direct("y", data, Design(overall_weight="w"), **asked).summary().estimate.item()
+    factors = {f"r{g + 1}": data.w * (data.g != g) * 150 / 149 for g in range(150)}
+    design = Design(overall_weight="w", replication=ReplicateWeights("r1..150", "jackknife"))
+    refitted = direct("y", pd.concat([data, pd.DataFrame(factors)], axis=1), design, **asked).summary()
+    assert found.estimate.item() == pytest.approx(whole)
+    assert found.se.item() == pytest.approx(refitted.se.item(), rel=0.1)
+
+
+@pytest.mark.parametrize("asked", [{"quantity": "gini"}, {"probability": 0.3}])
+def test_errors_match_the_spread_over_samples(asked):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"sample": np.arange(450_000) // 300, "y": rng.lognormal(0, 0.5, 450_000)})
+    data = data.assign(w=rng.uniform(1, 4, len(data)), psu=np.arange(len(data)) % 300)
+    found = direct("y", data, Design(overall_weight="w", psu="psu"), by="sample", **asked).summary()
+    assert found.se.mean() == pytest.approx(found.estimate.std(), rel=0.08)
 
 
 def test_the_bootstrap_approaches_linearisation():
@@ -45,5 +80,5 @@ def test_the_bootstrap_approaches_linearisation():
 def test_a_threshold_must_suit_the_response():
     with pytest.warns(DataWarning, match="every share is 1"):
         direct("y", DATA, DESIGN, threshold=10_000)
-    with pytest.raises(InputError, match="one finite number"):
+    with pytest.raises(InputError, match="finite threshold"):
         direct("y", DATA, DESIGN, threshold="10")

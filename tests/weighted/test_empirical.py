@@ -155,6 +155,7 @@ def test_the_rhc_total_has_the_rhc_variance():
     assert row.se**2 == pytest.approx((8000 - 2000) / (2000**2 - 8000) * (t @ (scaled - t @ scaled) ** 2))
 
 
+@pytest.mark.expects("cluster weight but no psu")
 def test_values_that_the_strata_already_fix_constrain_nothing():
     data = DATA.groupby("g").head(3).assign(wc=lambda d: np.where(d.h, 7.3, 11.9))
     design, share = Design(cluster_weight="wc", strata="h"), {"h": 7.3 / 19.2}

@@ -24,7 +24,7 @@ OUTCOMES = {"gaussian": "y", "bernoulli": "b", "poisson": "c"}
 
 
 @pytest.mark.parametrize(("formula", "family", "points"), LME4.groups)
-@pytest.mark.expects("Quadrature with points=1", "There are only", "is estimated at zero")
+@pytest.mark.expects("Quadrature with points=1", "points had no effect", "There are only", "is estimated at zero")
 def test_equals_lme4(formula, family, points):
     theirs = LME4.get_group((formula, family, points)).set_index("parameter")["estimate"]
     ours = pml(
@@ -37,6 +37,7 @@ def test_equals_lme4(formula, family, points):
 @pytest.mark.parametrize("family", OUTCOMES)
 @pytest.mark.parametrize("random", ["(1 + x | g)", "(1 | g) + (1 | top)"])
 @pytest.mark.expects("There are only")
+@pytest.mark.expects("points had no effect")
 def test_integer_weights_equal_repeated_rows_and_clusters(family, random):
     rng = np.random.default_rng(1)
     data = DATA.assign(

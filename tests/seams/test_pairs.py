@@ -1,0 +1,189 @@
+"""What must hold for every pair of features that is not refused."""
+
+import functools
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from features import FEATURES, IDS, REFUSED, ROUTES, SAMPLER, Case, covering, pairs
+from helpers import ROOT
+
+from samplemodel import InputError, SampleModel, direct, load, pml
+
+pytestmark = pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
+COLUMNS = ["estimate", "se", "lower", "upper"]
+# These need few compilations, and between them have every feature of the design and every route.
+QUICK = [
+    Case(("subset", "strata", "replicates", "plausible values", "frame", *ROUTES)),
+    Case(("psus", "fpc", "single weight", "imputations", "transform", "frame", *ROUTES)),
+    Case(("strata", "replicates", "ordinal", "frame", "save and load", "command")),
+]
+SLOW = covering()
+
+
+def cases(*needed):
+    """Each case that has these features."""
+    marked = [pytest.param(case, id=str(case), marks=[pytest.mark.slow] * (case in SLOW)) for case in QUICK + SLOW]
+    return pytest.mark.parametrize("case", [each for each in marked if all(n in each.values[0] for n in needed)])
+
+
+analysed = functools.cache(Case.analyse)
+
+
+def tables(analysis):
+    found = {label: result.summary() for label, result in analysis.comparison.results.items()} | analysis.tables
+    return found | ({} if analysis.predictions is None else {"predictions": pd.DataFrame(analysis.predictions)})
+
+
+def same(found, expected, rtol=1e-9):
+    np.testing.assert_allclose(found[COLUMNS], expected[COLUMNS], rtol=rtol)
+
+
+def renamed(table):
+    """Shuffled, with ids that are text and sort in another order."""
+    ids = {name: "id" + (7 * table[name] % 1009).astype(str) for name in IDS}
+    return table.assign(**ids).sample(frac=1, random_state=1)
+
+
+def retyped(table):
+    return table.astype(dict.fromkeys(IDS, "uint16")).astype(dict.fromkeys(IDS, "category"))
+
+
+def test_the_cases_hold_every_pair():
+    assert set().union(*(pairs(case.names) for case in SLOW)) | set(REFUSED) == pairs(FEATURES)
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=", ".join)
+def test_a_refusal_names_its_pair(pair):
+    with pytest.raises(InputError, match=REFUSED[pair]):
+        Case(pair).analyse()
+
+
+@cases()
+def test_the_order_of_rows_and_the_names_of_ids_change_nothing(case):
+    before, after = tables(analysed(case)), tables(replace(case, recode=renamed).analyse())
+    for name, table in before.items():
+        if name in ("pml", "direct"):
+            same(after[name], table, rtol=2e-3)
+            continue
+        # With 1,000 draws worth 200 independent ones, a difference of means has an error of a tenth of se.
+        np.testing.assert_array_less((after[name].estimate - table.estimate).abs(), 0.45 * table.se)
+        np.testing.assert_allclose(after[name].eval("upper - lower"), table.eval("upper - lower"), rtol=0.3)
+    if "frame" in case:
+        np.testing.assert_allclose(*(found["predictions"][["direct", "direct_se"]] for found in (before, after)))
+
+
+@cases()
+def test_the_type_of_ids_changes_nothing(case):
+    before, after = tables(analysed(case)), tables(analysed(replace(case, recode=retyped)))
+    for name, table in before.items():
+        same(after[name], table)
+
+
+@cases("save and load")
+def test_a_loaded_fit_answers_as_the_live_one(case, tmp_path):
+    case = replace(case, recode=retyped)
+    analysis = analysed(case)
+    analysis.save(tmp_path)
+    trials = {"weights": "trials"} if "binomial" in case else {}
+    questions = [
+        lambda fit: fit.cluster_effects(),
+        lambda fit: fit.fitted().to_frame(),
+        lambda fit: fit.summary(),
+        lambda fit: fit.calibrated().summary(),
+        lambda fit: fit.calibrated().marginal_means("x", [0], covariates="sampled"),
+        lambda fit: fit.check().table,
+        lambda fit: fit.refit().calibrated().summary(),
+        lambda fit: fit.predict(case.census, draws=50, **case.among("by", "weights") | trials),
+    ]
+    live, loaded = analysis.fit, load(tmp_path / "fit.nc")
+    for ask in questions:
+        pd.testing.assert_frame_equal(pd.DataFrame(ask(loaded)), pd.DataFrame(ask(live)), rtol=1e-5)
+    for first, second in ((live, loaded), (live.calibrated(), loaded.calibrated())):
+        assert (first.facts, first.steps, first.notes) == (second.facts, second.steps, second.notes)
+        assert [note.code for note in first.notes] == [note.code for note in second.notes]
+
+
+@cases("refit")
+def test_a_refit_keeps_all_that_it_does_not_change(case):
+    fit = analysed(case).fit
+    again = fit.refit(data=case.data if "imputations" in case else case.data[::-1], effects="normal")
+    same(again.calibrated().summary(), fit.calibrated().summary())
+    assert again.calibrated().facts["Calibration"] == fit.calibrated().facts["Calibration"]
+
+
+@cases()
+def test_the_single_functions_agree_with_analyse(case):
+    expected, data = tables(analysed(case)), case.data
+    design = replace(case.design, **case.among("replication"))
+    shared = case.among("plausible_values", "imputation")
+    fit = SampleModel(case.formula, data, design, **shared, **case.among("family", "transform"))
+    fit = fit.fit(progress=False, **SAMPLER)
+    same(fit.calibrated().summary(), expected["calibrated"])
+    if "pml" in expected:
+        same(pml(case.formula, data, design, **shared, **case.among("family")).summary(), expected["pml"])
+    if "frame" in case:
+        same(fit.predict(case.census, **case.among("by", "weights")), expected["predictions"])
+    if "direct" in expected:
+        # A model's highest weighted clusters are the PSUs unless others are named, and direct has no model.
+        psu = design.psu or ("area" if "three levels" in case and "single weight" in case else "g")
+        if by_category := "ordinal" in case and "frame" in case:
+            data = data.astype({name: pd.CategoricalDtype([1, 2, 3], True) for name in data.filter(like="grade")})
+        asked = case.among("by", "weights") | ({"quantity": "categories"} if by_category else {})
+        same(direct(case.outcome, data, replace(design, psu=psu), **shared, **asked).summary(), expected["direct"])
+    if "direct" in expected and "frame" in case:
+        np.testing.assert_allclose(expected["predictions"][["direct", "direct_se"]], expected["direct"][COLUMNS[:2]])
+
+
+@cases("command")
+def test_the_command_agrees_with_analyse(case, cli):
+    case.data.to_csv("data.csv", index=False, float_format="%.17g")
+    case.census.to_csv("census.csv", index=False, float_format="%.17g")
+    code, _, err = cli("fit", "data.csv", case.formula, *case.flags, "--out", "out")
+    assert code == 0, err
+    estimates = pd.read_csv("out/estimates.csv")
+    for name, table in tables(analysed(case)).items():
+        same(estimates[estimates.method == name] if name in case.methods else pd.read_csv(f"out/{name}.csv"), table)
+
+
+@cases()
+def test_every_feature_changes_the_answer_or_is_reported_as_unused(case):
+    analysis = analysed(case)
+    for name in case.names:
+        if name in (*ROUTES, "frame", "slopes", "three levels") or FEATURES[name].kind or FEATURES[name].outcome:
+            continue  # The answer then has other rows, or is of another outcome.
+        reported, without = FEATURES[name].unused in {note.code for note in analysis.notes}, analysed(case.but(name))
+        for label in {"calibrated", "pml"} & set(case.methods):
+            assert reported or not np.allclose(*(tables(each)[label] for each in (analysis, without))), (name, label)
+
+
+@cases("replicates")
+def test_replicates_of_the_psus_give_the_errors_of_the_psus(case):
+    case = case.but("fpc")
+    replicated, named = tables(analysed(case.but("psus"))), tables(analysed(case.but("replicates", also="psus")))
+    # The PSUs matter: without them the intercept's error is about 0.6 of this.
+    for name in {"calibrated", "pml", "direct"} & set(named):
+        rows = [not str(row).startswith(("var(", "cov(")) for row in named[name].index]
+        np.testing.assert_allclose(replicated[name].se[rows], named[name].se[rows], rtol=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("test", ["replicates_of_the_psus", "a_loaded_fit"])
+def test_the_table_catches_the_faults_of_release_1_1(test, tmp_path):
+    archive = subprocess.run(["git", "archive", "486a64b", "samplemodel"], cwd=ROOT, capture_output=True, check=False)
+    if archive.returncode:
+        pytest.skip("needs the repository's history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(tmp_path, filter="data")
+    words = [sys.executable, "-P", "-m", "pytest", __file__, "-q", "-x", "-k", test, "-p", "no:cacheprovider"]
+    run = subprocess.run(
+        words, env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True, check=False
+    )
+    assert "1 failed" in run.stdout
+    assert "AssertionError" in run.stdout.partition("short test summary")[0].rpartition("_ _ _")[2], run.stdout
