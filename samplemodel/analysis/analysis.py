@@ -11,15 +11,7 @@ from samplemodel.analysis.extra_tables import EXTRAS
 from samplemodel.analysis.paragraph import methods_text
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.sections import later_sections
-from samplemodel.core.errors import (
-    DataWarning,
-    InputError,
-    Note,
-    announce,
-    listing,
-    quietly,
-    require_choice,
-)
+from samplemodel.core.errors import DataWarning, InputError, Note, announce, listing, quietly, require_choice
 from samplemodel.core.output import PathLike, together, writable_directory, write_csv
 from samplemodel.report import page
 from samplemodel.report.document import Items, Markdown, Section

@@ -80,12 +80,8 @@ def _moved(means: Array, shares: Array, target: Array, low: float, high: float) 
 
 def _notes(moves: list[tuple[Any, float, float, float]]) -> list[Note]:
     shown = listing(f"{label} from {model:.4g} to {target:.4g}" for label, model, _, target in moves)
-    notes = [
-        Note(
-            f"Each draw is benchmarked, which moves {shown}. The intervals take the benchmark as exact.",
-            code="prediction.benchmarked",
-        )
-    ]
+    text = f"Each draw is benchmarked, which moves {shown}. The intervals take the benchmark as exact."
+    notes = [Note(text, code="prediction.benchmarked")]
     if far := [label for label, model, se, target in moves if abs(target - model) > _FAR * se + 1e-9 * abs(model)]:
         text = (
             f"The benchmark of {listing(far)} is more than {_FAR} standard errors from the model's figure. Check that "

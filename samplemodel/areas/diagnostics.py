@@ -64,12 +64,8 @@ def diagnose(predicted: pd.DataFrame, description: str, max_cv: float, categorie
         "Unreliable": f"{table['unreliable'].sum():,} of {len(table):,} predictions have a CV above {max_cv:.0%}",
     }
     if len(compared) < _FEWEST_AREAS or both[["estimate", "direct"]].nunique().min() < 2:
-        notes = [
-            Note(
-                f"Fewer than {_FEWEST_AREAS} areas have a direct estimate with an error, so none is compared.",
-                code="prediction.few-direct",
-            )
-        ]
+        text = f"Fewer than {_FEWEST_AREAS} areas have a direct estimate with an error, so none is compared."
+        notes = [Note(text, code="prediction.few-direct")]
         return AreaDiagnostics(table, facts, tuple(notes), description, max_cv)
     facts["Unreliable"] += f", as do {(direct_cv > max_cv).sum():,} of {direct_cv.notna().sum():,} direct estimates"
     facts["Median CV"] = (

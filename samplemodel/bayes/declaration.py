@@ -181,12 +181,8 @@ class Declaration:
         unknown = [name for name in self._given if name not in self._accepted]
         self.user_priors = {name: prior for name, prior in self._given.items() if name not in unknown}
         if unknown and isinstance(self._given, InheritedPriors):
-            self.notes.append(
-                Note(
-                    f"This model has no {listing(unknown)}, so the prior given for it does not apply.",
-                    code="model.prior-lapsed",
-                )
-            )
+            text = f"This model has no {listing(unknown)}, so the prior given for it does not apply."
+            self.notes.append(Note(text, code="model.prior-lapsed"))
         elif unknown:
             raise InputError(
                 f"priors names {unknown[0]!r}, which is no parameter that takes a prior."

@@ -71,12 +71,8 @@ def _sample_joint(program: Program, affine: Affine, settings: Settings, retry: b
     for target in _RETRIES if retry else ():
         if count := int(statistics["diverging"].sum()):
             before, settings = settings.target_accept, replace(settings, target_accept=target)
-            remarks.append(
-                Note(
-                    f"{count} draws diverged at target_accept={before}, so sampling was repeated at {target}.",
-                    code="sampler.repeated",
-                )
-            )
+            text = f"{count} draws diverged at target_accept={before}, so sampling was repeated at {target}."
+            remarks.append(Note(text, code="sampler.repeated"))
             del points
             points, statistics = run_nuts(program, affine, settings)
     rng = np.random.default_rng(settings.seed)

@@ -162,9 +162,5 @@ def _unseen_notes(sample: Sample, grid: Mapping[str, Sequence[Any]], continuous:
     seen = set(sample.table[columns].drop_duplicates().itertuples(index=False, name=None))
     cells = itertools.product(*(grid[column] for column in columns))
     unseen = ["/".join(map(str, cell)) for cell in cells if cell not in seen]
-    return [
-        Note(
-            f"No row has {'/'.join(columns)} = {listing(unseen)}, so those means are extrapolated.",
-            code="table.unseen-cell",
-        )
-    ] * bool(unseen)
+    text = f"No row has {'/'.join(columns)} = {listing(unseen)}, so those means are extrapolated."
+    return [Note(text, code="table.unseen-cell")] * bool(unseen)

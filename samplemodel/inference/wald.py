@@ -1,6 +1,6 @@
 """Estimates with a covariance matrix: their intervals, the delta method, and Rubin's rules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -126,3 +126,8 @@ def pool(parts: Sequence[Wald]) -> Wald:
     return Wald(
         first.names, estimates.mean(axis=0), total, pooling.freedom(total), first.positive, first.shares, pooling
     )
+
+
+def pool_one(name: str, parts: Iterable[tuple[float, float, float]]) -> Wald:
+    """The same for one quantity, from its estimate, error and degrees of freedom in each imputation."""
+    return pool([Wald((name,), np.r_[value], np.c_[se], np.r_[float(df)], np.r_[False]) for value, se, df in parts])

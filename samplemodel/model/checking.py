@@ -17,13 +17,7 @@ from samplemodel.bayes.selection.lognormal_propensity import LognormalPropensity
 from samplemodel.bayes.selection.lognormal_size import LognormalSize
 from samplemodel.bayes.selection.stratified_propensity import StratifiedPropensity
 from samplemodel.bayes.statistics import Statistic
-from samplemodel.core.errors import (
-    ConvergenceWarning,
-    Note,
-    SampleModelError,
-    listing,
-    require_count,
-)
+from samplemodel.core.errors import ConvergenceWarning, Note, SampleModelError, listing, require_count
 from samplemodel.core.machine import single_threaded_blas
 from samplemodel.model.calibration.result import CalibratedResult, calibrate
 from samplemodel.model.fitted import Fitted
@@ -126,12 +120,8 @@ def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], CalibratedResu
         advice = "Nothing to do." if _verdict(p) == "ok" else statistic.advice
         rows.append(_Row(statistic.name, float(np.mean(statistic.observed)), p, _verdict(p), advice, statistic.measure))
     if (count := replicate_count(len(fit.sample))) < COUNTED_FROM:
-        notes.append(
-            Note(
-                f"For this many rows, p-values come from a normal curve fitted to {count} replicates.",
-                code="checks.normal-curve",
-            )
-        )
+        text = f"For this many rows, p-values come from a normal curve fitted to {count} replicates."
+        notes.append(Note(text, code="checks.normal-curve"))
     calibrated, obstacle = None, None
     try:
         calibrated = calibration(fit)

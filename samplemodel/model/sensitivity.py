@@ -195,13 +195,8 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
     ).rename_axis("variant")
     if not table["converged"].all():
         failed = table.loc[~table["converged"], "variant"].unique()
-        notes.append(
-            Note(
-                f"These variants did not converge, and are marked (!): {listing(failed, 20)}. Fit with more draws.",
-                ConvergenceWarning,
-                "sensitivity.not-converged",
-            )
-        )
+        text = f"These variants did not converge, and are marked (!): {listing(failed, 20)}. Fit with more draws."
+        notes.append(Note(text, ConvergenceWarning, "sensitivity.not-converged"))
     if loo["high_pareto_k"].any():
         text = (
             f"Up to {loo['high_pareto_k'].max()} clusters have a Pareto k above {_PARETO_LIMIT}, so the elpd "
@@ -209,11 +204,7 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
         )
         notes.append(Note(text, ApproximationWarning, "sensitivity.pareto-k"))
     if fit.posteriors[0].spec.paper:
-        notes.append(
-            Note(
-                "The variants keep the paper's priors on the population model, and take the default ones on selection.",
-                code="sensitivity.paper-priors",
-            )
-        )
+        text = "The variants keep the paper's priors on the population model, and take the default ones on selection."
+        notes.append(Note(text, code="sensitivity.paper-priors"))
     announce(notes)
     return Sensitivity(table, loo, tuple(notes))

@@ -78,19 +78,12 @@ def describe_means(model: Model, shares: bool) -> tuple[str, list[Note]]:
         return f"Share of {response if shares else 'successes'}", []
     notes = []
     if model.transform:
-        notes.append(
-            Note(
-                f"These are means of {response} itself, not on the {model.transform.name} scale.",
-                code="table.original-scale",
-            )
-        )
+        text = f"These are means of {response} itself, not on the {model.transform.name} scale."
+        notes.append(Note(text, code="table.original-scale"))
     if family.categories:
         pairs = zip(family.categories, family.support(), strict=True)
         scores = [f"{name} = {value:g}" for name, value in pairs if name != f"{value:g}"]
         coding = f", with {listing(scores, 12)}" if scores else ""
-        notes.append(
-            Note(
-                f"These are mean scores{coding}. For each category's share, pass shares=True.", code="table.mean-scores"
-            )
-        )
+        text = f"These are mean scores{coding}. For each category's share, pass shares=True."
+        notes.append(Note(text, code="table.mean-scores"))
     return f"Mean of {response}", notes

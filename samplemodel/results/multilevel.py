@@ -8,14 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplemodel.core.errors import (
-    ConvergenceWarning,
-    ConvexHullError,
-    InputError,
-    Note,
-    announce,
-    require_choice,
-)
+from samplemodel.core.errors import ConvergenceWarning, ConvexHullError, InputError, Note, announce, require_choice
 from samplemodel.inference import components, margins, rows
 from samplemodel.inference.effects import Effects, empirical_bayes, pool_effects
 from samplemodel.inference.estimates import Estimates
@@ -384,17 +377,10 @@ class MultilevelResult(Result):
             raise InputError(f"The {self.sample.family.name} family has no odds or rate ratios. {remedy}")
 
     def _scale_notes(self) -> list[Note]:
-        transform = self.outcome_transform
-        return (
-            [
-                Note(
-                    f"These are on the {transform.name} scale, on which the model was fitted.",
-                    code="table.transformed-scale",
-                )
-            ]
-            if transform
-            else []
-        )
+        if self.outcome_transform is None:
+            return []
+        text = f"These are on the {self.outcome_transform.name} scale, on which the model was fitted."
+        return [Note(text, code="table.transformed-scale")]
 
     def warn_if_unconverged(self) -> None:
         """Repeat any warning that the fit did not converge, which a bare table cannot carry."""

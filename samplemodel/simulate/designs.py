@@ -145,12 +145,8 @@ def sampford(size: ArrayLike, n: int, rng: Generator) -> Selection:
 
     Parameters
     ----------
-    size
-        Each unit's size measure.
-    n
-        The number of units to draw.
-    rng
-        The source of random numbers.
+    size, n, rng
+        As in `systematic_pps`.
 
     Returns
     -------
@@ -177,12 +173,8 @@ def rao_hartley_cochran(size: ArrayLike, n: int, rng: Generator) -> Selection:
 
     Parameters
     ----------
-    size
-        Each unit's size measure.
-    n
-        The number of units to draw.
-    rng
-        The source of random numbers.
+    size, n, rng
+        As in `systematic_pps`.
 
     Returns
     -------

@@ -143,25 +143,16 @@ def summarise(study: Study, records: Sequence[dict[str, Any]], seed: int) -> Stu
         for message, count in errors.most_common(5)
     ]
     if total := sum({owner[key]: count for key, count in unconverged.items()}.values()):
-        notes.append(
-            Note(
-                f"{total} fits missed a convergence threshold. They are included in the figures.",
-                ConvergenceWarning,
-                "study.not-converged",
-            )
-        )
+        text = f"{total} fits missed a convergence threshold. They are included in the figures."
+        notes.append(Note(text, ConvergenceWarning, "study.not-converged"))
     published = _beside_published(table, study.published)
     for measure, figures in published.groupby("measure", sort=False):
         found = table[_KEYS].merge(figures, how="left", on=_KEYS)["published"]
         table.insert(table.columns.get_loc(f"{measure}_mcse") + 1, f"{measure}_published", found)
     if len(published):
         wide = int((published["gap"].abs() > GAP_LIMIT).sum())
-        notes.append(
-            Note(
-                f"{wide} of {len(published)} published figures lie more than {GAP_LIMIT} Monte Carlo errors from ours.",
-                code="study.gaps",
-            )
-        )
+        text = f"{wide} of {len(published)} published figures lie more than {GAP_LIMIT} Monte Carlo errors from ours."
+        notes.append(Note(text, code="study.gaps"))
     return StudyResult(study.name, seed, table, published, tuple(notes), overview(study, records), study.reference)
 
 

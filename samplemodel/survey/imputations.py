@@ -134,23 +134,14 @@ def _unstack(data: pd.DataFrame, imputation: str) -> tuple[dict[str, pd.DataFram
     tables = {str(labels[code]): data[codes == code] for code in order}
     notes = []
     if unnumbered.any():
-        notes.append(
-            Note(
-                f"Dropped {unnumbered.sum():,} rows in which {imputation!r} is missing.",
-                DataWarning,
-                "data.unnumbered-rows",
-            )
-        )
+        text = f"Dropped {unnumbered.sum():,} rows in which {imputation!r} is missing."
+        notes.append(Note(text, DataWarning, "data.unnumbered-rows"))
     if "0" in tables and len(tables) > 1:
         holes = {label: int(table.isna().sum().sum()) for label, table in tables.items()}
         if holes.pop("0") > max(holes.values()):
             del tables["0"]
-            notes.append(
-                Note(
-                    "Imputation 0 has more missing values than the rest, and is left out as the original.",
-                    code="data.original-left-out",
-                )
-            )
+            text = "Imputation 0 has more missing values than the rest, and is left out as the original."
+            notes.append(Note(text, code="data.original-left-out"))
     return tables, notes
 
 

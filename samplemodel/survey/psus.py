@@ -144,14 +144,8 @@ class Psus:
         if self.rule == "merge":
             rule = "Such strata are merged" if merge else "Its score is centred on the mean of all PSUs"
             advice = "merge each with a similar stratum to do better, or choose a rule with lonely_psu"
-            return [
-                *self.remarks,
-                Note(
-                    f"{start} {rule}, which overstates the variance; {advice}.",
-                    ApproximationWarning,
-                    "variance.lonely-psu",
-                ),
-            ]
+            text = f"{start} {rule}, which overstates the variance; {advice}."
+            return [*self.remarks, Note(text, ApproximationWarning, "variance.lonely-psu")]
         rule = {
             "adjust": "Its score is centred on zero, which overstates the variance.",
             "average": "It adds the mean variance of the other strata.",

@@ -96,11 +96,8 @@ def _usable(
         remark = f" In {tiny.sum():,} it is below {NEGLIGIBLE:g}, as when zeros are misread from SAS." * bool(
             tiny.any()
         )
-        notes.append(
-            Note(
-                f"Dropped {zeros:,} of {inside.sum():,} rows with zero weight.{remark}", DataWarning, "data.zero-weight"
-            )
-        )
+        text = f"Dropped {zeros:,} of {inside.sum():,} rows with zero weight.{remark}"
+        notes.append(Note(text, DataWarning, "data.zero-weight"))
     if not keep.any():
         raise InputError(" ".join(["No rows are left to fit.", *(note.text for note in notes), "Check the data."]))
 

@@ -83,12 +83,8 @@ def _level_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level])
     weights, notes = [], []
     for level in levels:
         if level.name not in columns:
-            notes.append(
-                Note(
-                    f"No weight was given for {level.name}: its clusters are taken as equally likely.",
-                    code="weights.none-for-clusters",
-                )
-            )
+            text = f"No weight was given for {level.name}: its clusters are taken as equally likely."
+            notes.append(Note(text, code="weights.none-for-clusters"))
             weights.append(np.ones(len(level)))
             continue
         name = columns[level.name]
@@ -149,12 +145,8 @@ def _unit_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level]) 
     if design.overall_weight:
         above = np.prod([level.weight[level.index] for level in levels], axis=0)
         return numbers(table[design.overall_weight], "overall_weight") / above, []
-    return np.ones(len(table)), [
-        Note(
-            "No unit weight was given: units are taken as equally likely within clusters.",
-            code="weights.none-for-units",
-        )
-    ]
+    text = "No unit weight was given: units are taken as equally likely within clusters."
+    return np.ones(len(table)), [Note(text, code="weights.none-for-units")]
 
 
 def _first_stage(table: pd.DataFrame, design: Design, top: Level, psus: Psus) -> FirstStage:

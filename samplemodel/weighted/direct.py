@@ -107,8 +107,6 @@ def direct(
     ----------
     response
         The outcome's column. An ordered Categorical is an ordinal outcome.
-    data
-        A pandas or Polars DataFrame, or a list of imputed ones.
     design
         Its weights are multiplied together. Name the `psu` if rows were sampled in clusters.
     by
@@ -117,12 +115,8 @@ def direct(
         As in `Fit.predict`. A threshold alone asks for the share of units below it, in place of the mean.
     weights
         The column with the people in each row, such as the household's size.
-    replication
-        The same as the design's `replication`. Without one, the error is linearised.
-    plausible_values
-        Columns that stand in turn for the response.
-    imputation
-        The column that numbers the imputations in a stacked table.
+    data, replication, plausible_values, imputation
+        As in `pml`. Without replicates, the error is linearised.
 
     Returns
     -------

@@ -14,7 +14,7 @@ import numpy as np
 from samplemodel.core.arrays import Array, scatter_sum
 from samplemodel.core.errors import InputError
 from samplemodel.inference.design_variance import design_variance, replicate_variance
-from samplemodel.inference.wald import Wald, pool
+from samplemodel.inference.wald import pool_one
 from samplemodel.population.indicators.base import Average, Indicator
 from samplemodel.survey.sampling import Sampling
 
@@ -68,7 +68,7 @@ class Domains:
             return each[0]
         found = np.empty((3, *each[0][0].shape))
         for at in np.ndindex(found.shape[1:]):
-            wald = pool([Wald(("",), np.r_[a[at]], np.c_[b[at]], np.r_[c[at]], np.r_[False]) for a, b, c in each])
+            wald = pool_one("", [(value[at], se[at], freedom[at]) for value, se, freedom in each])
             found[:, *at] = wald.estimate[0], wald.se[0], wald.freedom[0]
         return found[0], found[1], found[2]
 

@@ -90,13 +90,8 @@ def _solve(pairs: Pairs, sample: Sample, weights: Weights, full: Any) -> Solutio
         optimum = optimum or solution.warm
         # Beyond this spacing of the nodes on the logit scale, the rule's error passes about 1e-3.
         if np.abs(optimum.point[coordinates.fixed_count :]).max() * np.pi / model.points**0.5 > 2.2:
-            notes.append(
-                Note(
-                    "The effects are too large for the pairwise quadrature to be accurate. Compare with pml.",
-                    ApproximationWarning,
-                    "estimate.quadrature",
-                )
-            )
+            text = "The effects are too large for the pairwise quadrature to be accurate. Compare with pml."
+            notes.append(Note(text, ApproximationWarning, "estimate.quadrature"))
     facts = {"Joint probabilities": pairs.description}
     return replace(solution, notes=[*notes, *solution.notes], facts=facts, warm=(coordinates, optimum))
 

@@ -106,7 +106,7 @@ def pml(
     points
         Adaptive quadrature points for each effect; 1 is Laplace's approximation. By default as many as it takes.
     replication
-        None for the sandwich, a `Bootstrap`, `ReplicateWeights` or `JackknifeZones`.
+        Another way to give the design's `replication`. Without any, errors come from the sandwich.
     plausible_values
         Columns to fit in turn and pool by Rubin's rules, as a list or a range such as "PV1..10MATH". The formula's
         response is then only a label. Or a mapping from any of the formula's variables to such columns.
@@ -230,13 +230,8 @@ def _discrete(scaling: str, points: int | None, sample: Sample, weights: Weights
             if np.isnan(shift)
             else f"{more} would move an estimate by {shift:.2f} standard errors"
         )
-        notes.append(
-            Note(
-                f"Quadrature with points={used} may be inaccurate: {moved}. Raise points.",
-                ApproximationWarning,
-                "estimate.quadrature",
-            )
-        )
+        text = f"Quadrature with points={used} may be inaccurate: {moved}. Raise points."
+        notes.append(Note(text, ApproximationWarning, "estimate.quadrature"))
     if model.points == 1:
         model = NestedQuadrature(coordinates, weights, 2) if dimensions <= 12 else model
     effects = (

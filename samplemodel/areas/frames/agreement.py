@@ -78,12 +78,8 @@ def _compare_sizes(sizes: Sizes, clusters: Clusters, found: Array) -> tuple[Clus
         )
         notes.append(Note(text, DataWarning, "frame.size-differs"))
     if not sizes.column and abs(shift) > 1e-3:
-        notes.append(
-            Note(
-                f"The frame's {what} is on another scale than the sample's, and is brought to that one.",
-                code="frame.size-rescaled",
-            )
-        )
+        text = f"The frame's {what} is on another scale than the sample's, and is brought to that one."
+        notes.append(Note(text, code="frame.size-rescaled"))
         clusters = replace(clusters, log_size=clusters.log_size - shift)
     return clusters, notes
 

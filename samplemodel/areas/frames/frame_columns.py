@@ -29,12 +29,8 @@ def read_rows(sample: Sample, data: Any) -> tuple[pd.DataFrame, list[Note]]:
             notes.append(Note(text, DataWarning, "frame.no-subset"))
         else:
             inside = subset_rows(table, subset)
-            notes.append(
-                Note(
-                    f"Predictions are for the {inside.sum():,} rows of the frame where {subset!r} is true.",
-                    code="frame.subset",
-                )
-            )
+            text = f"Predictions are for the {inside.sum():,} rows of the frame where {subset!r} is true."
+            notes.append(Note(text, code="frame.subset"))
             table = table[inside]
     if table.empty:
         raise InputError("The frame has no rows to predict. Give one for each cluster, or for each unit.")

@@ -42,10 +42,6 @@ class Averages:
     tasks: Tasks
 
     @cached_property
-    def draw_count(self) -> int:
-        return sum(len(part.draws) for part in self.parts)
-
-    @cached_property
     def _width(self) -> int:
         return max(TILE // len(self.parts[0].draws), _FEWEST_CLUSTERS)
 

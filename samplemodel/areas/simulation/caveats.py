@@ -50,12 +50,8 @@ def approximations(spec: Specification, target: Target) -> list[Note]:
         notes.append(Note(text, ApproximationWarning if large else None, "prediction.unseen-trials"))
     response = sample.formula.restore(sample.formula.response)
     if sample.family.has_trials:
-        notes.append(
-            Note(
-                "The units are trials, so a mean is the share that succeed and a total their number.",
-                code="prediction.trials",
-            )
-        )
+        text = "The units are trials, so a mean is the share that succeed and a total their number."
+        notes.append(Note(text, code="prediction.trials"))
     elif "(" in response:
         back = (
             " For that, fit the plain response with transform=." if sample.family.linear and not spec.transform else ""
@@ -151,12 +147,8 @@ def shared_by_groups(part: Part, frame: Frame, groups: Groups) -> list[Note]:
             f"them none; if they have one, the intervals for these groups are too short. {remedy}."
         )
     else:
-        return [
-            Note(
-                f"The model gives the clusters of one {names} no common effect, and the sample shows none.",
-                code="prediction.no-group-effect",
-            )
-        ] * bool(p < 1)
+        text = f"The model gives the clusters of one {names} no common effect, and the sample shows none."
+        return [Note(text, code="prediction.no-group-effect")] * bool(p < 1)
     return [Note(text, ApproximationWarning, "prediction.group-effect")]
 
 
@@ -172,12 +164,8 @@ def shared_by_domains(part: Part, frame: Frame, area_of_row: Array | None) -> li
         return []
     sample, names = part.spec.sample, listing(map(str, frame.areas.columns))
     if area_of_row is None:
-        return [
-            Note(
-                f"Within a cluster, the model lets the values of {names} differ only through their covariates.",
-                code="prediction.domains-untested",
-            )
-        ]
+        text = f"Within a cluster, the model lets the values of {names} differ only through their covariates."
+        return [Note(text, code="prediction.domains-untested")]
     used, y = area_of_row >= 0, sample.y / sample.trials
     p = _p_value(y[used], sample.X[used], area_of_row[used], sample.clusters.index[used])
     text = (

@@ -68,12 +68,8 @@ class Sizes:
             jumps = bool(special.bdtr(near, near + certain.sum(), 0.4) < 0.01)
         notes = []
         if certain.any():
-            notes.append(
-                Note(
-                    f"{certain.sum()} clusters have inclusion probability 1, and are taken as certain.",
-                    code="model.certain-clusters",
-                )
-            )
+            text = f"{certain.sum()} clusters have inclusion probability 1, and are taken as certain."
+            notes.append(Note(text, code="model.certain-clusters"))
         misfit = np.where(certain, 0, ratio - log_rate[stratum])
         if weighted and pps and misfit.std() > 0.2 * log_size.std():
             text = (

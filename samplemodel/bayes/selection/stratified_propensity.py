@@ -135,12 +135,8 @@ class StratifiedPropensity(UnitSelection):
             self.notes.append(Note(text, code="model.fixed-strata"))
         self.structure = (len(self.kept) > 0, strata.count > 2)
         if not np.ptp(np.log(strata.fractions), axis=1).any():
-            self.notes.append(
-                Note(
-                    "Every stratum of a cluster is sampled at the same rate, so the strata cause no bias.",
-                    code="model.equal-fractions",
-                )
-            )
+            text = "Every stratum of a cluster is sampled at the same rate, so the strata cause no bias."
+            self.notes.append(Note(text, code="model.equal-fractions"))
 
     def weights(self) -> Array:
         if self.sample.design.weights_units:

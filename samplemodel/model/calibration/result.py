@@ -142,12 +142,8 @@ def calibrate(fit: Fitted) -> CalibratedResult:
     point = joint.estimate.copy()
     point[population] = trend.restore(estimate[None]).mean(axis=0)
     if given:
-        notes.append(
-            Note(
-                f"{', '.join(given)} keeps its posterior. The adjustments are those at its posterior mean.",
-                code="calibration.keeps-posterior",
-            )
-        )
+        text = f"{', '.join(given)} keeps its posterior. The adjustments are those at its posterior mean."
+        notes.append(Note(text, code="calibration.keeps-posterior"))
     notes += [*anchor.notes, *design_variance(influences[0], sample.sampling).notes, *single_psu_note(sample)]
     adjustments = adjustment_table(
         draws, estimate, calibrated, posterior, anchored, anchor.method if anchor.used else None
@@ -183,12 +179,8 @@ def _influences(fit: Fitted, names: Sequence[str]) -> tuple[list[Array], list[No
     influences, notes = [], []
     for posterior in fit.posteriors:
         if posterior.influence is None:
-            notes = [
-                Note(
-                    "The saved fit lacks the clusters' log-likelihoods, so it was sampled again to find them.",
-                    code="calibration.sampled-again",
-                )
-            ]
+            text = "The saved fit lacks the clusters' log-likelihoods, so it was sampled again to find them."
+            notes = [Note(text, code="calibration.sampled-again")]
             settings = replace(fit.settings, draws=max(fit.settings.draws, _FEWEST_DRAWS))
             posterior = sample_posterior(posterior.spec, settings)
         assert posterior.influence is not None

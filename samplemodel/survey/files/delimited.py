@@ -227,12 +227,7 @@ def read_delimited(path: Path, request: Request) -> Raw:
     if guessed and not all(
         str(value).isascii() for name, column in table.items() for value in (name, *column.unique())
     ):
-        notes.append(
-            Note(
-                f"The file is not UTF-8, and was read as {encoding}. If accents look wrong, name its encoding.",
-                DataWarning,
-                "file.encoding",
-            )
-        )
+        text = f"The file is not UTF-8, and was read as {encoding}. If accents look wrong, name its encoding."
+        notes.append(Note(text, DataWarning, "file.encoding"))
     glimpse = [cell for row in rows[header + 1 : HEAD_ROWS - 1] for cell in row]
     return Raw(table, [name for name in names if name], False, glimpse, None if delimiter == ";" else ".", notes)

@@ -39,24 +39,12 @@ def cml(
 
     Parameters
     ----------
-    formula
-        In lme4's syntax, with one grouping column. Random slopes are allowed.
-    data
-        A pandas or Polars DataFrame, which is not modified, or a list of imputed ones.
-    design
-        The columns that hold the weights, strata and PSUs.
-    family
-        As in `pml`.
+    formula, data, design, family, replication, plausible_values, imputation
+        As in `pml`, with one grouping column. Without replicates, errors come from the one-step jackknife over PSUs.
     unit_stratum
         For a Gaussian outcome, the column of the strata within clusters, if the design fixed how many units to take
         from each. By default they are read from the weights, if those show them. Unnoticed, such strata make the
         between-cluster variance come out too low.
-    replication
-        None for the one-step jackknife over PSUs, or a `Bootstrap`, `ReplicateWeights` or `JackknifeZones`.
-    plausible_values
-        Columns to fit in turn and pool by Rubin's rules, as in `pml`.
-    imputation
-        The column that numbers stacked imputations.
 
     Returns
     -------

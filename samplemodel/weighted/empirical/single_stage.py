@@ -10,7 +10,7 @@ import pandas as pd
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ApproximationWarning, InputError, Note, announce, require_fraction
 from samplemodel.inference.design_variance import replicate_variance
-from samplemodel.inference.wald import Wald, pool
+from samplemodel.inference.wald import pool_one
 from samplemodel.survey.design import Design
 from samplemodel.survey.final_weights import read_final_weights, require_psus
 from samplemodel.survey.record import read_survey
@@ -70,7 +70,8 @@ class _Request:
             facts |= {"Standard errors": sampling.describe("")} if sampling.replicates else {}
             if sampling.replicates or len(ratios) > 1:
                 notes.append(WALD_INSTEAD)
-                wald = _pooled(ratios, [_error(ratio, build, sampling) for ratio in ratios], sampling.freedom)
+                parts = [(ratio.estimate, _error(ratio, build, sampling), sampling.freedom) for ratio in ratios]
+                wald = pool_one(ratios[0].equation.name, parts)
         result = SingleStageResult(ratios[0], wald, facts, notes)
         announce(result.notes)
         return result
@@ -102,12 +103,6 @@ def _error(ratio: Ratio, build: Builder, sampling: Sampling) -> float:
     return error if smooth else ratio.inverted(error)
 
 
-def _pooled(ratios: Sequence[Ratio], errors: Sequence[float], freedom: float) -> Wald:
-    names, freedoms, positive = (ratios[0].equation.name,), np.array([float(freedom)]), np.array([False])
-    pairs = zip(ratios, errors, strict=True)
-    return pool([Wald(names, np.array([ratio.estimate]), np.array([[se]]), freedoms, positive) for ratio, se in pairs])
-
-
 def _linear(name: str, numerator: Array, denominator: Array) -> Equation:
     if denominator.sum() == 0:
         raise InputError(f"The denominator of {name} has a weighted total of zero.")
@@ -133,18 +128,12 @@ def el_mean(
     ----------
     column
         The variable.
-    data
-        A pandas or Polars DataFrame, or a list of imputed ones.
     design
         A `Design`, whose weights are multiplied together, or a `RaoHartleyCochran`.
     known_means, population_size
         Population values to which the weights are calibrated. With a subset, they are the subset's.
-    replication
-        `Bootstrap`, `ReplicateWeights` or `JackknifeZones`; by default the error is linearised.
-    plausible_values
-        Columns that stand in turn for `column`, or a mapping from variables to such columns.
-    imputation
-        The column that numbers the imputations in a stacked table.
+    data, replication, plausible_values, imputation
+        As in `pml`. Without replicates, the error is linearised.
 
     Returns
     -------
