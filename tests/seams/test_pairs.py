@@ -45,6 +45,10 @@ def same(found, expected, rtol=1e-9):
     np.testing.assert_allclose(found[COLUMNS], expected[COLUMNS], rtol=rtol)
 
 
+def locations(table):
+    return table[[not str(row).startswith(("var(", "cov(")) for row in table.index]]
+
+
 def renamed(table):
     """Shuffled, with ids that are text and sort in another order."""
     ids = {name: "id" + (7 * table[name] % 1009).astype(str) for name in IDS}
@@ -74,7 +78,8 @@ def test_the_order_of_rows_and_the_names_of_ids_change_nothing(case):
             continue
         # With 1,000 draws worth 200 independent ones, a difference of means has an error of a tenth of se.
         np.testing.assert_array_less((after[name].estimate - table.estimate).abs(), 0.45 * table.se)
-        np.testing.assert_allclose(after[name].eval("upper - lower"), table.eval("upper - lower"), rtol=0.3)
+        # The far end of a small variance's calibrated interval moves threefold with the seed alone.
+        np.testing.assert_allclose(*(locations(each).se for each in (after[name], table)), rtol=0.3)
     if "frame" in case:
         np.testing.assert_allclose(*(found["predictions"][["direct", "direct_se"]] for found in (before, after)))
 
@@ -169,8 +174,7 @@ def test_replicates_of_the_psus_give_the_errors_of_the_psus(case):
     replicated, named = tables(analysed(case.but("psus"))), tables(analysed(case.but("replicates", also="psus")))
     # The PSUs matter: without them the intercept's error is about 0.6 of this.
     for name in {"calibrated", "pml", "direct"} & set(named):
-        rows = [not str(row).startswith(("var(", "cov(")) for row in named[name].index]
-        np.testing.assert_allclose(replicated[name].se[rows], named[name].se[rows], rtol=0.2)
+        np.testing.assert_allclose(locations(replicated[name]).se, locations(named[name]).se, rtol=0.2)
 
 
 @pytest.mark.slow
