@@ -1,11 +1,22 @@
 """Programs written for each release still run, and give the answers that they gave."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from released_models import RELEASES, run_program
+from scipy import stats
 
 pytestmark = pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
+
+
+def jackknifed_total():
+    """The error and interval of the total, which 1.1.0 overstated."""
+    data = pd.read_csv(Path(__file__).with_name("survey.csv"))
+    total, without = data.w @ data.y, np.array([(data.w * (data.g != k)) @ data.y * 20 / 19 for k in range(20)])
+    se = np.sqrt(19 / 20 * np.sum((without - total) ** 2))
+    return se, *stats.t.interval(0.95, 19, total, se)
 
 
 @pytest.fixture
@@ -13,6 +24,8 @@ def answers(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     [path] = [path for folder in RELEASES.values() for path in folder.glob(f"programs/{request.param}.py")]
     expected = pd.read_csv(path.with_suffix(".csv"), dtype={"row": str}).set_index(["answer", "row"])
+    if request.param == "designs":
+        expected.loc["total", "se"], expected.loc["total", "lower"], expected.loc["total", "upper"] = jackknifed_total()
     return run_program(path).loc[expected.index], expected
 
 
