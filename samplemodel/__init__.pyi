@@ -3,9 +3,12 @@
 from samplemodel import simulate as simulate
 from samplemodel._version import __version__ as __version__
 from samplemodel.analysis.analysis import Analysis as Analysis
+from samplemodel.analysis.areas.result import SmallAreas as SmallAreas
+from samplemodel.analysis.areas.run import small_areas as small_areas
 from samplemodel.analysis.methods import Method as Method
 from samplemodel.analysis.methods import register_method as register_method
 from samplemodel.analysis.run import analyse as analyse
+from samplemodel.api.calibrated import CalibratedResult as CalibratedResult
 from samplemodel.api.fit import Fit as Fit
 from samplemodel.api.loading import load as load
 from samplemodel.api.sample_model import SampleModel as SampleModel
@@ -38,12 +41,12 @@ from samplemodel.core.errors import SampleModelWarning as SampleModelWarning
 from samplemodel.core.errors import SeparationError as SeparationError
 from samplemodel.core.errors import SeparationWarning as SeparationWarning
 from samplemodel.inference.hypotheses import TestResult as TestResult
-from samplemodel.model.calibration.result import CalibratedResult as CalibratedResult
 from samplemodel.model.checking import Checks as Checks
 from samplemodel.model.sensitivity import Sensitivity as Sensitivity
 from samplemodel.population.families import register_family as register_family
 from samplemodel.population.families.base import ExponentialFamily as ExponentialFamily
 from samplemodel.population.families.base import Family as Family
+from samplemodel.population.lines import Relative as Relative
 from samplemodel.population.parameters import Entry as Entry
 from samplemodel.results.comparison import Comparison as Comparison
 from samplemodel.results.comparison import compare as compare

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import click
 
 from samplemodel._version import __version__
+from samplemodel.command.areas import areas
 from samplemodel.command.demo import demo
 from samplemodel.command.fit import fit
 from samplemodel.command.study import study
@@ -15,7 +16,8 @@ from samplemodel.core.errors import InputError, SampleModelError, quietly
 
 
 @click.group(
-    commands=[demo, fit, study], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120}
+    commands=[areas, demo, fit, study],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(__version__, prog_name="samplemodel")
 def commands() -> None:

@@ -1,6 +1,5 @@
 """The result of `analyse`: its report as text and as a page, and its files."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -8,11 +7,12 @@ import pandas as pd
 
 from samplemodel.analysis import opening
 from samplemodel.analysis.extra_tables import EXTRAS
+from samplemodel.analysis.files import Writers, write_files
 from samplemodel.analysis.paragraph import methods_text
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.sections import later_sections
-from samplemodel.core.errors import DataWarning, InputError, Note, announce, listing, quietly, require_choice
-from samplemodel.core.output import PathLike, together, writable_directory, write_csv
+from samplemodel.core.errors import quietly, require_choice
+from samplemodel.core.output import PathLike, write_csv
 from samplemodel.report import page
 from samplemodel.report.document import Items, Markdown, Section
 from samplemodel.report.tables import flattened
@@ -109,28 +109,12 @@ class Analysis(Parts):
             raise error
         return written
 
-    def save_what_can_be(self, out: PathLike, table: str | None) -> tuple[list[str], dict[str, Exception]]:
+    def save_what_can_be(self, out: PathLike, table: str | None = None) -> tuple[list[str], dict[str, Exception]]:
         """As `save`, but returns beside the names of the files written the error of each that could not be made."""
-        directory, writers = writable_directory(out, OUTPUTS), self._writers(table)
-        if stale := [name for name in OUTPUTS if name not in writers and (directory / name).exists()]:
-            text = f"{listing(stale)} in {str(out)!r} come from an earlier run, and do not belong with these results."
-            self.notes.append(Note(text, DataWarning, "run.stale-files"))
-            announce(self.notes[-1:])
-        failures: dict[str, Exception] = {}
-        # An earlier file goes even if no new one can be made, so that the folder does not mix two runs.
-        with together(directory, remove=writers) as scratch, quietly():
-            for name, write in writers.items():
-                try:
-                    write(scratch(name))
-                except (OSError, InputError):
-                    raise  # The folder is at fault, so the earlier results stay as they are.
-                except Exception as error:
-                    failures[name] = error
-                    scratch(name).unlink(missing_ok=True)
-        return [name for name in writers if name not in failures], failures
+        return write_files(out, self._writers(table), OUTPUTS, self.notes)
 
-    def _writers(self, table_format: str | None) -> dict[str, Callable[[Path], object]]:
-        writers: dict[str, Callable[[Path], object]] = {
+    def _writers(self, table_format: str | None) -> Writers:
+        writers: Writers = {
             "report.html": lambda path: path.write_text(self.html(), encoding="utf-8"),
             "methods.md": lambda path: path.write_text(self.methods(), encoding="utf-8"),
         }

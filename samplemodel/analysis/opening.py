@@ -107,13 +107,7 @@ def _advice_from_checks(parts: Parts) -> list[str]:
     if parts.checks is None:
         return []
     table = parts.checks.table
-    advice = table.loc[table["action"], "advice"].drop_duplicates().tolist()
-    if parts.predictions is not None and (failed := listing(table.loc[table["verdict"] == "fail", "check"], 3)):
-        advice.append(
-            f"Predictions are not calibrated, and the model behind them fails checks ({failed}). Follow the advice in "
-            "checks.csv, and compare them with the direct estimates."
-        )
-    return advice
+    return list(table.loc[table["action"], "advice"].drop_duplicates())
 
 
 def _warnings(parts: Parts) -> tuple[list[Note], int]:

@@ -39,22 +39,25 @@ def steps(parts: Parts) -> list[Step]:
     others = [METHODS[other] for other in parts.comparison.results if other != label]
     if compared := [method for method in others if method.estimator or method.label == IGNORABLE]:
         found.append(_naming("run.compared", "For comparison we also used {}.", compared))
-    found.append(Step("run.software", f"The analysis used the Python package samplemodel, version {__version__}."))
-    return list(dict.fromkeys(found))
+    return found
 
 
-def versions(parts: Parts) -> str:
-    libraries = ["numpy", "scipy", "pandas", *(["pymc", "pytensor", "nutpie"] if parts.fit else [])]
+def versions(bayesian: bool) -> str:
+    libraries = ["numpy", "scipy", "pandas", *(["pymc", "pytensor", "nutpie"] if bayesian else [])]
     found = [f"{name} {version(name)}" for name in libraries]
     return ", ".join([f"samplemodel {__version__}", f"Python {platform.python_version()}", *found])
 
 
 def methods_text(parts: Parts, heading: str = "##") -> str:
+    return written_up(steps(parts), parts.fit is not None, parts.seed, parts.command, heading)
+
+
+def written_up(recorded: list[Step], bayesian: bool, seed: int, command: str, heading: str) -> str:
     """The paragraph, and beneath headings of this depth the references, the versions and the command."""
-    recorded, command = steps(parts), printable(parts.command)
-    blocks = [" ".join(step.text for step in recorded)]
+    software = Step("run.software", f"The analysis used the Python package samplemodel, version {__version__}.")
+    blocks, command = [" ".join(step.text for step in dict.fromkeys([*recorded, software]))], printable(command)
     if cited := {reference.full for step in recorded for reference in step.references}:
         blocks += [f"{heading} References", "\n".join(sorted(f"- {reference}" for reference in cited))]
-    blocks += [f"{heading} Versions and seed", f"{versions(parts)}. The seed was {parts.seed}."]
+    blocks += [f"{heading} Versions and seed", f"{versions(bayesian)}. The seed was {seed}."]
     blocks += [f"{heading} To repeat it", f"{ticks(command, 3)}\n{command}\n{ticks(command, 3)}"]
     return "\n\n".join(blocks) + "\n"

@@ -17,7 +17,10 @@ from samplemodel.survey.formula import parse_formula
 # Without these a method would answer another question, so one that does not take them cannot be run.
 _BINDING = {
     "family": ("gaussian", "fits a Gaussian outcome only. For a {} one use pml."),
-    "transform": (None, "cannot take transform={!r}. Use the sample model, or write log() in the formula."),
+    "transform": (
+        None,
+        "cannot take transform={!r}. Add the sample model to the methods, or write log() in the formula.",
+    ),
     "plausible_values": (None, "cannot take plausible values. Use pml."),
     "imputation": (None, "cannot take imputations. Use pml."),
 }
@@ -87,11 +90,11 @@ def read_request(
     """From the arguments of `analyse`."""
     require_fraction("level", level)
     seed = secrets.randbelow(2**31) if seed is None else seed
-    chosen, tables = _choose(formula, methods, arguments), Tables(**_part(Tables, arguments))
+    chosen, tables = _choose(formula, methods, arguments), Tables(**fields_of(Tables, arguments))
     bayesian, named = [label for label in chosen if label in BAYESIAN], listed(tables.tables)
     if not bayesian and (frame is not None or sensitivity):
         raise InputError("Predictions and sensitivity need a Bayesian fit. Add sample-model to the methods.")
-    asked, sampler = _part(Question, arguments), _part(Settings, arguments)
+    asked, sampler = fields_of(Question, arguments), fields_of(Settings, arguments)
     _require_known([name for name in arguments if name not in (*asked, *sampler, *vars(tables), "wee_units")])
     if frame is None:
         asked = {name: value for name, value in asked.items() if name in DIRECT and "direct" in named}
@@ -123,7 +126,7 @@ def read_request(
         check,
         sensitivity,
         level,
-        _python_call(formula, as_design(design), shown, frame is not None),
+        python_call("analyse", formula, as_design(design), shown, frame is not None),
         [unused_note(unused)] if unused else [],
     )
 
@@ -132,35 +135,37 @@ def unused_note(names: str) -> Note:
     return Note(f"{names} had no effect: nothing that was run takes it.", DataWarning, "run.unused-argument")
 
 
-def _part(kind: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def fields_of(kind: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that are fields of this dataclass."""
     return {field.name: arguments[field.name] for field in fields(kind) if field.name in arguments}
 
 
-def _python_call(formula: str, design: Design, arguments: Mapping[str, Any], has_frame: bool) -> str:
+def python_call(function: str, formula: str, design: Design, arguments: Mapping[str, Any], has_frame: bool) -> str:
     """The tables stand under the names `data` and `frame`, and a function under its own."""
     plain = {name: value.to_dict() if isinstance(value, pd.Series) else value for name, value in arguments.items()}
     given = [f"{name}={getattr(value, '__name__', None) or repr(value)}" for name, value in plain.items()]
-    return f"analyse({', '.join([repr(formula), 'data', repr(design), *['frame=frame'] * has_frame, *given])})"
+    return f"{function}({', '.join([repr(formula), 'data', repr(design), *['frame=frame'] * has_frame, *given])})"
 
 
 def _choose(formula: str, methods: Sequence[str] | None, arguments: Mapping[str, Any]) -> list[str]:
     if methods is None:
         usual = applicable(parse_formula(formula), arguments.get("family", "gaussian"))
         usual = [CALIBRATED, *usual] if SAMPLE_MODEL in usual else usual
-        methods = [label for label in usual if not _refusal(label, arguments)] or usual
+        methods = [label for label in usual if not _refusal(label, usual, arguments)] or usual
     elif isinstance(methods, str) or not methods:
         raise InputError(f"methods takes a list of one or more of {listing(METHODS, 20)}.")
     for label in methods:
         require_choice("A method", label, METHODS)
-        if refusal := _refusal(label, arguments):
+        if refusal := _refusal(label, methods, arguments):
             raise InputError(refusal)
     return list(dict.fromkeys(methods))
 
 
-def _refusal(label: str, arguments: Mapping[str, Any]) -> str | None:
+def _refusal(label: str, methods: Sequence[str], arguments: Mapping[str, Any]) -> str | None:
+    """Beside the sample model, a built-in method is fitted on that model's scale."""
+    borrows = METHODS[label].is_builtin and (CALIBRATED in methods or SAMPLE_MODEL in methods)
     for name, (neutral, message) in _BINDING.items():
-        value = arguments.get(name)
+        value = None if name == "transform" and borrows else arguments.get(name)
         if value is not None and not (neutral and value == neutral) and name not in METHODS[label].arguments:
             return f"{label} {message.format(value)}"
     return None

@@ -4,10 +4,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
+
 from samplemodel.analysis import extra_tables
 from samplemodel.analysis.analysis import Analysis
 from samplemodel.analysis.extra_tables import EXTRAS, notes_of
-from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS, SAMPLE_MODEL, build_model
+from samplemodel.analysis.methods import BAYESIAN, CALIBRATED, IGNORABLE, METHODS, SAMPLE_MODEL, build_model
 from samplemodel.analysis.request import Request, read_request
 from samplemodel.api.fit import Fit
 from samplemodel.api.sample_model import SampleModel
@@ -23,7 +25,6 @@ from samplemodel.core.errors import (
     announce,
     quietly,
 )
-from samplemodel.population.question import listed
 from samplemodel.results.comparison import Comparison
 from samplemodel.results.multilevel import MultilevelResult
 from samplemodel.results.result import Result
@@ -103,6 +104,8 @@ def run_steps(formula: str, data: Any, design: Design | None, **arguments: Any) 
         target = read_target(model.specs[0], frame, request.question) if model and frame is not None else None
         run.validate(tables)
         fit = None if model is None else run.sample_from(model)
+        if fit is not None and fit.outcome_transform is not None:
+            run.weigh(fit.sample_on_model_scale, fit.outcome_transform.name)
         analysis = run.gather(fit)
         if fit is not None:
             run.examine(analysis, fit, target)
@@ -144,21 +147,29 @@ class _Run:
             self.notes.append(Note(f"{label} is left out. {error}", DataWarning, "run.method-left-out"))
 
     def prepare(self) -> SampleModel | None:
-        """Build the sample model and run the design-based methods."""
+        """Build the sample model and run the design-based methods, unless those must wait for its transform."""
         request, model = self.request, None
         if request.bayesian:
             required = request.frame is not None or request.sensitivity or request.insists_on(SAMPLE_MODEL)
             with self.optional(SAMPLE_MODEL, required):
                 model = build_model(request.formula, self.sample, request.design, request.options)
-        for label in request.methods:
-            method = METHODS[label]
-            if method.estimator is not None:
-                data, options = self.sample if method.is_builtin else request.data, method.taken(request.options)
-                with self.optional(label, request.insists_on(label)), self._converging(label):
-                    self.results[label] = method.estimator(request.formula, data, request.design, **options)
+        if not request.options.get("transform"):
+            self.weigh(self.sample)
         if model is None and not self.results:
             raise [*self.refusals, *self.failures.values()][0]
         return model
+
+    def weigh(self, sample: Sample, scale: str | None = None) -> None:
+        """Run the design-based methods. With a `scale`, the sample's outcome is already on it."""
+        request = self.request
+        for label in (label for label in request.methods if label not in BAYESIAN):
+            method = METHODS[label]
+            assert method.estimator is not None
+            data, options = sample if method.is_builtin else request.data, method.taken(request.options)
+            # After the sampling, a refusal must not cost the fit.
+            with self.optional(label, request.insists_on(label) and not scale), self._converging(label):
+                result = method.estimator(request.formula, data, request.design, **options)
+                self.results[label] = _on_scale(result, sample, scale) if scale else result
 
     @contextmanager
     def _converging(self, label: str) -> Iterator[None]:
@@ -217,7 +228,7 @@ class _Run:
             fit=fit,
             posteriors=self.posteriors,
             failures=self.failures,
-            columns=[name for name in (*listed(request.question.by), request.question.weights) if name],
+            columns=request.question.survey_columns,
         )
 
     def _unweighted(self, sample: Sample) -> Result | None:
@@ -238,7 +249,9 @@ class _Run:
             with self.step("the predictions"):
                 if fit.method == IGNORABLE:  # The frame's sizes were read for the selection model.
                     target = read_target(fit.model.specs[0], request.frame, request.question)
-                analysis.predictions = predict(fit, target, request.level, None, None, progress)
+                analysis.predictions = predict(
+                    fit, [target], request.bayesian != [IGNORABLE], request.level, None, None, progress
+                )[0]
                 notes += analysis.predictions.notes
                 with self.optional("The comparison with direct estimates", insist=False):
                     analysis.area_diagnostics = analysis.predictions.diagnostics()
@@ -256,3 +269,12 @@ class _Run:
                     raise InputError(f"{analysis.answer_label} gives no table of {name}. Add pml to the methods.")
                 table = analysis.tables[name] = EXTRAS[name].make(analysis.answer, self.request)
                 self.notes += [note for note in notes_of(table) if note.category and note not in analysis.answer.notes]
+
+
+def _on_scale(result: Result, sample: Sample, scale: str) -> Result:
+    """Says that a design-based result is for the transformed outcome."""
+    if not isinstance(result, MultilevelResult) or not np.array_equal(result.sample.y, sample.y):
+        raise InputError("It drops rows that the sample model keeps, so it cannot share that model's transform.")
+    text = f"The design-based methods were fitted to the outcome on the sample model's {scale} scale, taken as known."
+    result.notes = (*result.notes, Note(text, code="run.transformed-scale"))
+    return result

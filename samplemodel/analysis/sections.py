@@ -8,7 +8,7 @@ from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS, SAMPLE_
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.understood import design_section
 from samplemodel.areas.prediction import Prediction
-from samplemodel.model.calibration.result import CalibratedResult
+from samplemodel.model.calibration.result import Calibrated
 from samplemodel.model.checking import Checks
 from samplemodel.model.sensitivity import Sensitivity
 from samplemodel.report import charts
@@ -17,6 +17,7 @@ from samplemodel.report.tables import number
 from samplemodel.results.means import MarginalMeans
 
 _ROWS_IN_TERMINAL, _ROWS_ON_PAGE = 5, 100
+CALIBRATION = "They are calibrated: corrected and widened as far as the weighted sample shows the model to be wrong."
 
 
 def later_sections(parts: Parts) -> list[Section]:
@@ -39,7 +40,7 @@ def later_sections(parts: Parts) -> list[Section]:
     return sections
 
 
-def _first_rows(table: pd.DataFrame, file: str, extra: list[str]) -> list[Block]:
+def first_rows(table: pd.DataFrame, file: str, extra: list[str]) -> list[Block]:
     """A few rows for the terminal, and many for the page."""
     blocks: list[Block] = [
         Table(table[:_ROWS_IN_TERMINAL], extra=extra, terminal_only=True),
@@ -52,8 +53,9 @@ def _predictions(predictions: Prediction, parts: Parts) -> Section:
     places = predictions["sampled"].iloc[:: len(predictions.categories) or 1]
     text = (
         f"The {predictions.description} in {len(places):,} {predictions.rows}, of which {places.sum():,} were "
-        f"sampled, with {parts.percent} intervals. They come from the posterior, without calibration."
+        f"sampled, with {parts.percent} intervals. "
     )
+    text += CALIBRATION if predictions.calibrated else "They come from the posterior, without calibration."
     terms = (
         "A direct estimate uses only the units that were sampled there, with their weights. The prediction also "
         "draws on the covariates and on everywhere else, so it exists for unsampled places too."
@@ -64,7 +66,7 @@ def _predictions(predictions: Prediction, parts: Parts) -> Section:
     table = table.assign(sampled=table["sampled"].map({True: "yes", False: "no"}))
     extra = ["se", *(name for name in ("sampled", "direct_se", "cv", "n", "rule") if name in table)]
     figure = Figure(predictions.plot, "Every prediction with its interval, in order")
-    blocks = [Paragraph(text), figure, *_first_rows(table, "predictions.csv", extra), Paragraph(terms, aside=True)]
+    blocks = [Paragraph(text), figure, *first_rows(table, "predictions.csv", extra), Paragraph(terms, aside=True)]
     return Section("Small-area predictions", blocks)
 
 
@@ -118,7 +120,7 @@ def _comparison(parts: Parts) -> Section:
     return Section("The methods compared", blocks)
 
 
-def _calibration(calibrated: CalibratedResult) -> Section:
+def _calibration(calibrated: Calibrated) -> Section:
     text = (
         "Calibration compares the sample model's posterior with an anchor, a design-based estimate that stays right "
         "when the model is wrong but is noisier. shift is how far the estimate moved, in posterior standard "

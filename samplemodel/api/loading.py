@@ -14,7 +14,7 @@ import numpy as np
 from samplemodel.api.fit import Fit
 from samplemodel.api.sample_model import SampleModel
 from samplemodel.bayes.engine.nuts import Settings
-from samplemodel.bayes.inference_data import from_datasets, stored_order
+from samplemodel.bayes.inference_data import PARAMETER_GROUPS, from_datasets, stored_order
 from samplemodel.bayes.priors import Prior
 from samplemodel.bayes.selection.base import SelectionModel
 from samplemodel.bayes.selection.registry import SELECTION_MODELS
@@ -24,10 +24,11 @@ from samplemodel.core.machine import available_cores
 from samplemodel.core.output import PathLike, as_path
 from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, decode_notes, decode_survey
 from samplemodel.model.migrations import migrated
+from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.record import Survey
 
 _GROUPS = (OWN_GROUP, "posterior", "sample_stats", "log_likelihood")
-_ARGUMENTS = ("family", "effects", "transform", "shift")
+_ARGUMENTS = ("family", "effects", "transform", "shift", "sigma")
 _HEADER = (*_ARGUMENTS, "formula", "priors", "selection", "automatic", "method", "settings", "parameters", "notes")
 # How HDF5, xarray, JSON and pandas report bytes that are not what they should be.
 _DAMAGE = (OSError, RuntimeError, ValueError, LookupError)
@@ -117,6 +118,9 @@ def _rebuild_model(contents: _Contents, kinds: dict[str, type]) -> SampleModel:
     *clusters, unit = (stored and kinds[stored[0]](**stored[1]) for stored in header["selection"])
     if isinstance(priors, dict):
         priors = {name: Prior(kind, **arguments) for name, (kind, arguments) in priors.items()}
+    arguments = {name: header[name] for name in _ARGUMENTS}
+    if shape := header.get("learned_shape"):
+        arguments["transform"] = RankTransform(*np.array(shape))
     model = SampleModel(
         header["formula"],
         contents.survey,
@@ -124,7 +128,7 @@ def _rebuild_model(contents: _Contents, kinds: dict[str, type]) -> SampleModel:
         cluster_selection=dict(zip(header["levels"], clusters, strict=True)) if len(clusters) > 1 else clusters[0],
         unit_selection=unit,
         priors=priors,
-        **{name: header[name] for name in _ARGUMENTS},
+        **arguments,
     )
     # A note from before version 3 has no code, and takes that of its equal.
     coded = {note: note for note in model.notes}
@@ -149,7 +153,9 @@ def _mismatch(contents: _Contents, model: SampleModel) -> str:
             or (stored_order(posterior, tier) < 0).any()
         ):
             return "its draws do not match its data"
-    if sum(values.shape[2] for values in posterior.values() if values.ndim == 3) != len(names):
+    if sum(posterior[name].shape[2] for name in PARAMETER_GROUPS if name in posterior) != len(names) or (
+        model.sample.spread_position is not None and "sigma_effect" not in posterior
+    ):
         return "some of its draws are missing"
     return ""
 

@@ -49,9 +49,13 @@ class SampleModel(ModelDescription):
     transform
         "log" or "box-cox", to model a skewed outcome on that scale and predict it on its own. Box and Cox's power is
         estimated as `lambda`, and their scale is set so that coefficients are in the outcome's units at its geometric
-        mean.
+        mean. "rank" learns the transform from the data, whatever their shape, and coefficients are then in standard
+        deviations of the transformed outcome.
     shift
-        Is added to the outcome before the transform, which needs it to be positive.
+        Is added to the outcome before the log or Box and Cox's transform, which need it to be positive.
+    sigma
+        A formula for the log of the residual standard deviation, such as "~ x + (1 | area)". `var(residual)` is then
+        the mean of the units' variances.
 
     Examples
     --------

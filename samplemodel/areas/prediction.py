@@ -34,15 +34,27 @@ class Prediction(pd.DataFrame):
         The quantity's name, and what was predicted in words.
     rows
         "clusters" or "areas".
+    calibrated
+        Whether the estimates and intervals allow for a wrong model.
     notes, steps
         Approximations and warnings, and what was done in words for a paper.
     """
 
-    _metadata: ClassVar[list[str]] = ["notes", "steps", "quantity", "description", "rows", "_joint", "_level", "_units"]
+    _metadata: ClassVar[list[str]] = [
+        "notes",
+        "steps",
+        "quantity",
+        "description",
+        "rows",
+        "calibrated",
+        "_joint",
+        "_level",
+        "_units",
+    ]
     notes: tuple[Note, ...] = ()
     steps: tuple[Step, ...] = ()
     quantity = description = "indicator"
-    rows = "areas"
+    rows, calibrated = "areas", False
     _joint: AreaDraws
     _level: float
     _units: Array
@@ -65,7 +77,9 @@ class Prediction(pd.DataFrame):
 
     def __repr__(self) -> str:
         more = [f"... and {len(self) - 10:,} more {self._row_name}"] if len(self) > 10 else []
-        title = wrapped(f"Predicted {self.description}, with {100 * self._level:g}% intervals")
+        title = wrapped(
+            f"Predicted {self.description}, with {'calibrated ' * self.calibrated}{100 * self._level:g}% intervals"
+        )
         return "\n".join([title, "", text_table(self.head(10)), *more, *map(wrapped, self.notes)])
 
     def _repr_html_(self) -> str:

@@ -1,5 +1,6 @@
 """A question, read against a model and a frame before any draw is needed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from samplemodel.areas.frames.frame import Frame, read_frame
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.errors import InputError
 from samplemodel.population.indicators.base import Average, ClosedForm, Indicator
+from samplemodel.population.lines import Relative
 from samplemodel.population.outcome import Outcome
 from samplemodel.population.question import Question
 
@@ -23,11 +25,30 @@ class Target:
         return f"{self.indicator.words} of {self.indicator.outcome.name}"
 
 
-def read_target(spec: Specification, data: Any, question: Question) -> Target:
+def read_targets(spec: Specification, data: Any, questions: Sequence[Question]) -> list[Target]:
+    """The questions differ only in their indicator, so they share one frame."""
     sample, formula = spec.observed, spec.sample.formula
-    floor, name = -spec.transform.shift if spec.transform else None, formula.restore(formula.response)
-    indicator = question.indicator(Outcome(name, sample.responses, sample.family, floor, "(" in formula.response))
-    frame, words, figures = read_frame(spec, data, question), indicator.words, question.benchmark
+    floor, name = spec.transform.floor if spec.transform else None, formula.restore(formula.response)
+    outcome = Outcome(name, sample.responses, sample.family, floor, "(" in formula.response)
+    indicators = [question.indicator(outcome) for question in questions]
+    frame = read_frame(spec, data, max(questions, key=lambda question: question.threshold is not None))
+    return [_target(frame, *pair) for pair in zip(indicators, questions, strict=True)]
+
+
+def read_target(spec: Specification, data: Any, question: Question) -> Target:
+    return read_targets(spec, data, [question])[0]
+
+
+def _target(frame: Frame, indicator: Indicator, question: Question) -> Target:
+    words, figures = indicator.words, question.benchmark
+    if indicator.line_moves and not frame.is_census:
+        raise InputError(
+            f"threshold={question.threshold!r} needs a census. With a frame of means, give it as a number."
+        )
+    if isinstance(question.threshold, Relative) and frame.partial:
+        raise InputError(
+            f"A partial frame does not give the median for {question.threshold!r}. Give the line as a number."
+        )
     if not isinstance(indicator, ClosedForm) and not frame.is_census:
         raise InputError(f"The {words} depends on every unit's covariates. Pass a census, with a row for each unit.")
     counted = {"A total": indicator.is_total, "by=": question.by is not None, "A benchmark": figures is not None}

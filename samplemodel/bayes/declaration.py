@@ -9,6 +9,7 @@ import numpy as np
 from samplemodel.bayes.draws import shape_name
 from samplemodel.bayes.mixtures import shape_parameter
 from samplemodel.bayes.priors import InheritedPriors, Parameter, Prior, normal
+from samplemodel.bayes.spread import SCALE, TERMS, SpreadModel
 from samplemodel.bayes.tier import Stage, Tier
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, Note, listing, suggestion
@@ -47,7 +48,12 @@ class Declaration:
     """
 
     def __init__(
-        self, tiers: Sequence[Tier], stages: Sequence[Stage], priors: Mapping[str, Prior], power: float | None
+        self,
+        tiers: Sequence[Tier],
+        stages: Sequence[Stage],
+        priors: Mapping[str, Prior],
+        power: float | None,
+        spread: SpreadModel | None,
     ) -> None:
         self._given, self._population = priors, tiers[0].population
         self._accepted: list[str] = []
@@ -72,6 +78,8 @@ class Declaration:
             prior = self._user_prior(POWER, _LINE) or Prior("Uniform", lower=POWER_RANGE[0], upper=POWER_RANGE[1])
             self.priors[POWER] = prior
             self.parameters.append(Parameter("power", prior, power))
+        if spread is not None:
+            self._declare_spread(spread)
         for stage in stages:
             self._declare_selection(stage)
         self._settle_unknown()
@@ -132,6 +140,14 @@ class Declaration:
         else:
             self.priors[sd_name] = on_sd or Prior("HalfNormal", sigma=2.5 * unit)
             self.parameters.append(Parameter(name, self.priors[sd_name], start * unit))
+
+    def _declare_spread(self, model: SpreadModel) -> None:
+        """A standard deviation of a term, or of the effects, is unlikely to multiply σ by more than e."""
+        if model.term_count:
+            self._declare(Parameter(TERMS, normal(1.0), np.zeros(model.term_count)))
+        if model.effect_count:
+            entry = Entry(model.spread.variance, "variance", sd_name=f"sd(sigma: {model.spread.level})")
+            self._declare_scale(SCALE, entry, 0.2, 1.0)
 
     def _declare(self, parameter: Parameter, alias: str | None = None) -> Prior:
         """A parameter whose prior goes by its own name, or by the `alias` under which it is printed."""

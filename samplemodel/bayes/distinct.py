@@ -16,9 +16,10 @@ def first_of_each(rows: Array) -> tuple[Array, Array]:
 
 
 def predictor_columns(population: Population) -> list[Array]:
-    """All that a row's linear predictor depends on."""
+    """All that a row's law depends on."""
     sample = population.sample
-    return [sample.clusters.index, sample.X, *(level.Z for level in sample.levels), sample.offset]
+    columns = [sample.clusters.index, sample.X, *(level.Z for level in sample.levels), sample.offset]
+    return [*columns, sample.spread.W] if sample.spread else columns
 
 
 def distinct_rows(population: Population) -> dict[str, Array]:

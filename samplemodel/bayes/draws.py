@@ -1,7 +1,7 @@
 """Posterior draws in natural units, and the descriptions of clusters and units that simulation takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from samplemodel.core.arrays import Array
 from samplemodel.population.families.base import Family
 from samplemodel.population.parameters import AUXILIARY
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.spread import INTERCEPT
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,9 @@ class Draws:
 
     `effects` is (draws, sampled clusters, random terms). With three levels these are deviations from the areas'
     `upper_effects`, which are laid out alike.
+
+    Under `sigma=`, `spread_effects` is (draws, the clusters that have them). The view that `at` gives for some units has
+    each one's own residual standard deviation as `unit_sd`.
     """
 
     sample: Sample
@@ -38,6 +42,8 @@ class Draws:
     effects: Array
     upper_effects: Array | None = None
     above: Above | None = None
+    spread_effects: Array | None = None
+    unit_sd: Array | None = None
 
     def __len__(self) -> int:
         return len(self.effects)
@@ -50,8 +56,8 @@ class Draws:
 
     def take(self, index: Any) -> "Draws":
         values = {name: column[index] for name, column in self.values.items()}
-        upper = None if self.upper_effects is None else self.upper_effects[index]
-        return replace(self, values=values, effects=self.effects[index], upper_effects=upper)
+        arrays = {name: getattr(self, name) for name in ("effects", "upper_effects", "spread_effects", "unit_sd")}
+        return replace(self, values=values, **{name: each[index] for name, each in arrays.items() if each is not None})
 
     def thin(self, count: int) -> "Draws":
         """Exactly `count` evenly spaced draws, with repeats if there are fewer."""
@@ -62,9 +68,32 @@ class Draws:
         return self.stack(self.sample.terms)
 
     @cached_property
-    def residual_sd(self) -> Array:
+    def average_sd(self) -> Array:
+        """The root of the population's mean residual variance, as a column; 1 if the family has none."""
         names = self.sample.parameter_table.named("residual")
         return np.sqrt(self[names[0]]) if names else np.ones((len(self), 1))
+
+    @property
+    def residual_sd(self) -> Array:
+        """As (draws, units), or as one column if all units have the same."""
+        return self.average_sd if self.unit_sd is None else self.unit_sd
+
+    def at(self, units: "Units", effects: Array) -> "Draws":
+        """The view for these units, whose `cluster` indexes `effects`. Those are as `with_areas` gives them."""
+        if (spread := self.sample.spread) is None:
+            return self
+        log_sd = self[INTERCEPT] + (effects[:, :, -1] if spread.level else np.zeros(effects.shape[:2]))
+        if not spread.coefficients:
+            return replace(self, unit_sd=np.exp(log_sd)[:, units.cluster])
+        return replace(self, unit_sd=np.exp(log_sd[:, units.cluster] + self.stack(spread.coefficients) @ units.W.T))
+
+    def at_sample(self) -> "Draws":
+        """The view for the sample's own rows."""
+        return self.at(Units.of(self.sample), self.with_areas(self.effects)) if self.sample.spread else self
+
+    def new_spread_effects(self, count: int, rng: np.random.Generator) -> Array:
+        assert self.sample.spread is not None
+        return np.sqrt(self[self.sample.spread.variance]) * rng.standard_normal((len(self), count))
 
     @cached_property
     def family(self) -> Family:
@@ -86,10 +115,12 @@ class Draws:
         return [self.effects] if self.upper_effects is None else [self.effects, self.upper_effects]
 
     def with_areas(self, effects: Array) -> Array:
-        """Effects of the sampled clusters, followed by their areas' if there are any: what `predictor` takes."""
-        if self.upper_effects is None:
-            return effects
-        return np.concatenate([effects, self.upper_effects[:, self.sample.clusters.parent]], axis=2)
+        """Effects of the sampled clusters, followed by any of their areas and on their spread: what `predictor` takes."""
+        parts, parent = [effects], self.sample.clusters.parent
+        parts += [] if self.upper_effects is None else [self.upper_effects[:, parent]]
+        if self.spread_effects is not None:
+            parts.append(self.spread_effects[:, parent] if self.sample.spread_position else self.spread_effects)
+        return np.dstack(parts) if len(parts) > 1 else effects
 
     @property
     def law(self) -> Mixture:
@@ -132,20 +163,25 @@ def shape_name(sample: Sample) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Rows of the fixed and random design matrices, with each row's cluster. `Z` has the terms of every level."""
+    """Rows of the fixed and random design matrices, with each row's cluster. `Z` has the terms of every level.
+
+    `W` has those of the residual spread, and often no column.
+    """
 
     X: Array
     Z: Array
     offset: Array
     cluster: Array
+    W: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def of(cls, sample: Sample) -> "Units":
         Z = np.hstack([level.Z for level in sample.levels]) if len(sample.levels) > 1 else sample.clusters.Z
-        return cls(sample.X, Z, sample.offset, sample.clusters.index)
+        return cls(sample.X, Z, sample.offset, sample.clusters.index, *([sample.spread.W] if sample.spread else []))
 
     def take(self, index: Any) -> "Units":
-        return Units(self.X[index], self.Z[index], self.offset[index], self.cluster[index])
+        W = self.W[index] if self.W.size else self.W
+        return Units(self.X[index], self.Z[index], self.offset[index], self.cluster[index], W)
 
 
 @dataclass(frozen=True, eq=False)

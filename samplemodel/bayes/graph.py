@@ -21,7 +21,7 @@ class Graph:
     """The model, and the tensors that are evaluated for each draw afterwards.
 
     Of the outputs, "beta" has the coefficients and "variance" the rest of the parameter table. "effects" runs over
-    levels, then terms, then clusters.
+    levels, then terms, then clusters, and ends with any effects on the spread.
     """
 
     model: Any
@@ -73,6 +73,7 @@ def _outputs(spec: Specification, likelihood: Likelihood, latent: bool) -> dict[
     for tier, of_level in zip(spec.tiers if latent else [], effects, strict=False):
         dims = (f"{tier.prefix}cluster_id", f"{tier.prefix}effect")
         pm.Deterministic(f"{tier.prefix}cluster_effect", pt.stack(of_level, axis=1), dims=dims)
+    effects += [] if lowest.spread_effects is None else [[lowest.spread_effects]]
     return {
         "beta": beta,
         "variance": pt.stack([*auxiliary, *variances]),

@@ -18,8 +18,11 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.netcdf import Group
 from samplemodel.core.text import printable
 from samplemodel.population.parameters import COMPONENTS
+from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.columns import encode_labels, is_number
 from samplemodel.survey.ids import match_ids
+
+PARAMETER_GROUPS = ("beta", "family", "variance", "sigma", "selection")
 
 
 def _merged(parts: Sequence[Array], chains: int) -> Array:
@@ -40,14 +43,18 @@ def _labels(labels: Array) -> Any:
 
 
 def _parameters(spec: Specification, draws: Sequence[Draws], chains: int) -> Group:
-    table = spec.sample.parameter_table
+    table, of_spread = spec.sample.parameter_table, spec.sample.spread.parameters if spec.sample.spread else []
     kinds = {
         ("beta", "term"): table.named("coefficient"),
         ("family", "family_parameter"): table.named("cut", "shape"),
         ("variance", "component"): table.named(*COMPONENTS),
-        ("selection", "selection_parameter"): [name for name in draws[0].values if name not in table],
+        ("sigma", "sigma_parameter"): of_spread,
+        ("selection", "selection_parameter"): [
+            name for name in draws[0].values if name not in (*table.names, *of_spread)
+        ],
     }
-    variables, coords = {}, {}
+    variables: dict[str, Any] = {}
+    coords = {}
     for (name, dimension), names in kinds.items():
         if names:
             variables[name] = ([dimension], [part.stack(names) for part in draws])
@@ -56,6 +63,8 @@ def _parameters(spec: Specification, draws: Sequence[Draws], chains: int) -> Gro
         cluster, effect = f"{tier.prefix}cluster", f"{tier.prefix}effect"
         coords |= {cluster: _labels(tier.level.labels), effect: [printable(term) for term in tier.level.terms]}
         variables[f"{cluster}_effect"] = ([cluster, effect], [part.level_effects[position] for part in draws])
+    if (owner := spec.sample.spread_position) is not None:
+        variables["sigma_effect"] = ([f"{spec.tiers[owner].prefix}cluster"], [part.spread_effects for part in draws])
     return _by_draw(variables, chains, coords)
 
 
@@ -75,7 +84,8 @@ def _log_likelihood(posterior: Posterior, values: Array) -> Group:
     # Neither the order of a cluster's rows nor the type of its label changes the data.
     rows = np.column_stack([*observed, spec.observed.y, top.level.index])
     digest = hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
-    described = printable(", ".join(["the outcome", *design_data]))
+    outcome = "the outcome's learned scores" if isinstance(spec.transform, RankTransform) else "the outcome"
+    described = printable(", ".join([outcome, *design_data]))
     return replace(group, attrs={"density_of": described, "data_digest": digest})
 
 
@@ -142,9 +152,7 @@ def stored_order(posterior: Any, tier: Tier) -> Array:
 def from_datasets(datasets: Mapping[str, Any], specs: Sequence[Specification], names: Sequence[str]) -> list[Posterior]:
     """`names` are the parameters, in the order of the posterior's variables."""
     posterior, posteriors = datasets["posterior"], []
-    scalars = np.concatenate(
-        [posterior[name].to_numpy() for name in ("beta", "family", "variance", "selection") if name in posterior], 2
-    )
+    scalars = np.concatenate([posterior[name].to_numpy() for name in PARAMETER_GROUPS if name in posterior], 2)
     orders = {f"{tier.prefix}cluster": stored_order(posterior, tier) for tier in specs[0].tiers}
     for turn, spec in enumerate(specs):
 
@@ -152,6 +160,8 @@ def from_datasets(datasets: Mapping[str, Any], specs: Sequence[Specification], n
             return np.asarray(values)[:, turn :: len(specs)].reshape(-1, *values.shape[2:])
 
         effects = [of_turn(posterior[f"{name}_effect"].isel({name: order})) for name, order in orders.items()]
+        if "sigma_effect" in posterior:
+            effects.append(of_turn(posterior["sigma_effect"].isel(orders, missing_dims="ignore"))[:, :, None])
         draws = spec.draws(dict(zip(names, of_turn(scalars).T, strict=True)), *effects)
         statistics = {
             str(name): of_turn(values).reshape(len(scalars), -1) for name, values in datasets["sample_stats"].items()

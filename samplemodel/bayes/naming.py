@@ -14,6 +14,7 @@ from samplemodel.bayes.engine.program import Program
 from samplemodel.bayes.posterior import Posterior
 from samplemodel.bayes.selection.base import ClusterSelection
 from samplemodel.bayes.specification import Specification
+from samplemodel.bayes.spread import SCALE, TERMS
 from samplemodel.bayes.tier import Stage
 from samplemodel.core.arrays import Array, blocks
 from samplemodel.core.errors import InputError, listing
@@ -46,6 +47,11 @@ def name_parameters(
     """From draws of the sampler's `shared` coordinates, of the parameter `table`, and of each level's effects."""
     sampled = _constrained(spec, shared)
     values = dict(zip(spec.sample.parameters, table.T, strict=True))
+    if spec.spread is not None:
+        (residual,), scale = spec.sample.parameter_table.named("residual"), sampled.get(SCALE)
+        variance = scale if scale is None or SCALE in spec.declared.on_variance else scale**2
+        reported, values[residual] = spec.spread.report(sampled.get(TERMS), variance, values[residual])
+        values |= reported
     if spec.estimates_power:
         values[POWER] = sampled["power"]
     if spec.law != "normal":
@@ -59,8 +65,8 @@ def _evaluate(
     """The population's parameters, each level's effects, and the clusters' log-likelihood if it has a closed form."""
     spec, levels, total = program.spec, program.spec.sample.levels, sum(map(len, chains))
     precision = np.float32 if total * len(levels[0]) > _SINGLE_PRECISION_FROM else np.float64
-    effects = [np.empty((total, len(level), len(level.terms)), precision) for level in levels]
-    ends = np.cumsum([len(level) * len(level.terms) for level in levels])
+    effects = [np.empty((total, *shape), precision) for shape in spec.effect_shapes]
+    ends = np.cumsum(np.prod(spec.effect_shapes, axis=1))
     closed_form = spec.conjugate and not pointwise.has_latent_sizes(spec)
     log_likelihood = np.empty((total, len(levels[0])), precision) if closed_form else None
     ended = threading.Event()

@@ -5,23 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from samplemodel.bayes.learned_shape import learn_shape
 from samplemodel.core.arrays import independent_columns
-from samplemodel.core.errors import InputError
-from samplemodel.population.transforms import POWER, POWER_RANGE, Transform
+from samplemodel.core.errors import InputError, require_choice
+from samplemodel.population.transforms import POWER, POWER_RANGE, TRANSFORMS, PowerTransform, Transform
 from samplemodel.survey.sample import Sample
 
 
-def read_transform(sample: Sample, name: str | None, shift: float) -> Transform | None:
-    """One transform for all imputations, so that their parameters mean the same."""
+def read_transform(sample: Sample, name: str | Transform | None, shift: float) -> Transform | None:
+    """One transform for all imputations, so that their parameters mean the same. A saved fit brings its own."""
+    if isinstance(name, Transform):
+        return name
+    if name is not None:
+        require_choice("transform", name, TRANSFORMS)
+    if name in (None, "rank") and shift != 0:
+        raise InputError("shift goes with a transform, 'log' or 'box-cox'. Pass one of those too, or drop it.")
     if name is None:
-        if shift != 0:
-            raise InputError("shift goes with a transform. Pass transform='log' or 'box-cox' too, or drop it.")
         return None
     if not sample.family.linear:
         raise InputError(
             f"A transform makes an outcome normal, so it needs family='gaussian', not {sample.family.name!r}."
         )
-    return Transform.of(name, shift, sample.responses, sample.formula.restore(sample.formula.response))
+    if name == "rank":
+        return learn_shape(sample)
+    response = sample.formula.restore(sample.formula.response)
+    return PowerTransform.of(name, shift, sample.responses, response, straight_tail=sample.spread is not None)
 
 
 def transformed(sample: Sample, transform: Transform | None, values: Any) -> Sample:

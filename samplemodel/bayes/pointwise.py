@@ -76,6 +76,12 @@ def _rules(spec: Specification, shared: Array, precise: bool) -> list[_Rule]:
     for position in range(top + 1):
         rules.append(_effect_rule(spec, position, start, precise))
         start = rules[-1].columns.stop
+    if (owner := spec.sample.spread_position) is not None:
+        count = len(spec.sample.levels[owner])
+        nodes = [
+            (np.repeat(node, count), np.log(w)) for node, w in zip(*normal_nodes(5 if precise else 3), strict=True)
+        ]
+        rules.append(_Rule(owner, slice(start, start + count), nodes))
     return [*rules, *_size_rules(spec, top, shared)]
 
 

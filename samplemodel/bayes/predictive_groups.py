@@ -57,7 +57,7 @@ def prior_draws(spec: Specification, count: int, rng: np.random.Generator) -> Dr
     program, innovations = Program(spec), spec.latent.initial
     outputs = (program.outputs(np.r_[point, innovations][None]) for point in shared)
     table = np.vstack([np.hstack([found["beta"], found["variance"]]) for found in outputs])
-    blank = [np.zeros((count, len(level), len(level.terms))) for level in levels]
+    blank = [np.zeros((count, *shape)) for shape in spec.effect_shapes]
     draws = name_parameters(spec, shared, table, blank, rng)
 
     def new_effects(position: int) -> Array:
@@ -66,6 +66,8 @@ def prior_draws(spec: Specification, count: int, rng: np.random.Generator) -> Dr
             return view.new_effects(len(levels[position]), rng)
         return model.simulate(view, Clusters.of(view.sample), "sampled", rng)[0]
 
+    if draws.spread_effects is not None:
+        draws = replace(draws, spread_effects=draws.new_spread_effects(draws.spread_effects.shape[1], rng))
     return replace(draws, effects=new_effects(0), upper_effects=new_effects(1) if len(levels) > 1 else None)
 
 
@@ -73,7 +75,7 @@ def simulate_outcomes(spec: Specification, draws: Draws, rng: np.random.Generato
     """(draws, rows) from the law of sampled units, given each draw's effects, on the outcome's own scale."""
     units, outcomes = Units.of(spec.sample), np.empty((len(draws), len(spec.sample)))
     for block in blocks(len(draws), _BLOCK_CELLS // len(spec.sample)):
-        part = draws.take(block)
+        part = draws.take(block).at_sample()
         eta = part.predictor(units, part.with_areas(part.effects))
         eta = eta if spec.sample.family.linear else np.minimum(eta, _LARGEST_PREDICTOR)
         family = part.family.at(trials=spec.sample.family.trials)

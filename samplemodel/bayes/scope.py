@@ -42,7 +42,11 @@ class Scope:
     coefficients, natural_coefficients
         The fixed effects, standardised and as reported.
     residual_sd
-        For a Gaussian outcome, in units of the outcome's standard deviation.
+        For a Gaussian outcome, in units of the outcome's standard deviation. Under `sigma=` it is a typical unit's,
+        and `unit_sd` gives each one's own.
+    cluster_sd, spread_effects, spread_density
+        Under `sigma=`: its geometric mean in each lowest cluster, and the clusters' effects on its log with their log
+        density.
     factor
         The Cholesky factor of the effects' covariance, as rows of its lower triangle.
     law
@@ -77,6 +81,9 @@ class Scope:
     effects: list[Tensor] = field(default_factory=list)
     effects_above: list[Tensor] = field(default_factory=list)
     squares: dict[str, Tensor] = field(default_factory=dict)
+    cluster_sd: Tensor | None = None
+    spread_effects: Tensor | None = None
+    spread_density: Tensor | None = None
 
     def __getitem__(self, name: str) -> Tensor:
         return self.tensors[name]
@@ -91,6 +98,13 @@ class Scope:
         for a, effect in enumerate(self.all_effects):
             eta = eta + self[f"{prefix}Z{a}"] * effect[self[f"{prefix}cluster"]]
         return eta
+
+    def unit_sd(self, prefix: str = "") -> Tensor:
+        """The residual standard deviation of the same rows; one number if all have the same."""
+        if self.cluster_sd is None:
+            return self.residual_sd
+        sd = self.cluster_sd[self[f"{prefix}cluster"]]
+        return sd * pt.exp(pt.dot(self[f"{prefix}sigma_W"], self["sigma_terms"])) if "sigma_W" in self.tensors else sd
 
     def add_squares(self, name: str, vector: Tensor) -> None:
         """Add -|A v|²/2 to the log-likelihood, for A = `squares[name]`, at a cost free of A's number of rows."""

@@ -15,6 +15,7 @@ from samplemodel.bayes.outcome_scale import start_power, transformed
 from samplemodel.bayes.population import Guide, Population
 from samplemodel.bayes.priors import Parameter, Prior, normal
 from samplemodel.bayes.selection.base import ClusterSelection, SelectionModel, UnitSelection
+from samplemodel.bayes.spread import SpreadModel
 from samplemodel.bayes.tier import Stage, Tier
 from samplemodel.core.arrays import Array, group_starts, triangle
 from samplemodel.core.errors import (
@@ -27,7 +28,7 @@ from samplemodel.core.errors import (
     require_choice,
 )
 from samplemodel.population.glm import fit_glm, separating_columns
-from samplemodel.population.transforms import POWER, Transform
+from samplemodel.population.transforms import POWER, PowerTransform, Transform
 from samplemodel.survey.sample import Sample
 
 Priors = Mapping[str, Prior] | str | None
@@ -77,9 +78,10 @@ class Specification:
         self.stages = [Stage(t.selection, k, t.prefix, t.label) for k, t in enumerate(self.tiers) if t.selection]
         self.stages += [Stage(self.unit, 0, "", "")] if self.unit else []
         self.selections: list[SelectionModel] = [stage.model for stage in self.stages]
-        self.conjugate = sample.family.linear and effects == "normal" and all(m.conjugate for m in self.selections)
-
-        self.declared = Declaration(self.tiers, self.stages, given, self.power)
+        self.spread = SpreadModel(sample.spread, self.population, self.guide) if sample.spread else None
+        normal_law = sample.family.linear and effects == "normal" and self.spread is None
+        self.conjugate = normal_law and all(model.conjugate for model in self.selections)
+        self.declared = Declaration(self.tiers, self.stages, given, self.power, self.spread)
         self.parameters, self.priors = self.declared.parameters, self.declared.priors
         self.user_priors = self.declared.user_priors
         self.notes += [*self.declared.notes, *self._separation_notes(), *self._conditioned_notes()]
@@ -88,13 +90,21 @@ class Specification:
     def estimates_power(self) -> bool:
         return self.power is not None
 
-    def draws(self, values: dict[str, Array], effects: Array, upper_effects: Array | None = None) -> Draws:
-        """Draws of this model, from those of its parameters by name and of each level's effects."""
-        above = None
+    def draws(self, values: dict[str, Array], effects: Array, *further: Array) -> Draws:
+        """Draws of this model, from those of its parameters by name and of the effects in the order of `effect_shapes`."""
+        upper_effects, above = further[0] if len(self.tiers) > 1 else None, None
+        spread_effects = further[-1][:, :, 0] if self.spread and self.spread.effect_count else None
         if len(self.tiers) > 1:
             upper = self.tiers[1]
             above = Above(upper.population.sample, upper.population.effect_basis, upper.label)
-        return Draws(self.sample, self.law, self.population.effect_basis, values, effects, upper_effects, above)
+        basis = self.population.effect_basis
+        return Draws(self.sample, self.law, basis, values, effects, upper_effects, above, spread_effects)
+
+    @property
+    def effect_shapes(self) -> list[tuple[int, int]]:
+        """The clusters and terms of each level's effects, from the lowest; and last those of any on the spread."""
+        shapes = [(len(level), len(level.terms)) for level in self.sample.levels]
+        return [*shapes, (self.spread.effect_count, 1)] if self.spread and self.spread.effect_count else shapes
 
     def outcome(self, draws: Draws) -> Array:
         """The sample's outcomes on the scale of each draw; one row serves all unless a power is estimated."""
@@ -122,11 +132,11 @@ class Specification:
 
     def _paper_priors(self) -> dict[str, Prior]:
         sample = self.sample
-        plain = len(sample.levels) == 1 and self.law == "normal" and self.transform is None
+        plain = len(sample.levels) == 1 and self.law == "normal" and not (self.transform or sample.spread)
         if not (plain and sample.family.linear and sample.clusters.terms == ("Intercept",)):
             raise InputError(
                 'priors="paper" covers a Gaussian outcome with a normal random intercept, two levels and no '
-                "transform. Use the default."
+                "transform or sigma. Use the default."
             )
         if not 5 < sample.y.std() < 500 or abs(sample.y.mean()) > 1000:
             text = 'priors="paper" suits scores with a standard deviation of 5 to 500. Here they may decide the answer.'
@@ -167,20 +177,22 @@ class Specification:
     @cached_property
     def latent(self) -> Parameter:
         """The effects, by level, term and cluster, as deviations from their approximate conditional law."""
-        count = sum(len(level.terms) * len(level) for level in self.sample.levels)
+        count = sum(clusters * terms for clusters, terms in self.effect_shapes)
         return Parameter(LATENT, normal(1.0), np.zeros(count))
 
     @cached_property
     def squares(self) -> dict[str, Array]:
         """The matrices whose sums of squares the graph pools over clusters."""
         population = self.population
-        outcome = {"outcome": np.column_stack([population.X, population.y])} if self.sample.family.linear else {}
+        pooled = self.sample.family.linear and self.spread is None
+        outcome = {"outcome": np.column_stack([population.X, population.y])} if pooled else {}
         return outcome | {name: matrix for model in self.selections for name, matrix in model.squares.items()}
 
     @cached_property
     def data(self) -> dict[str, Array]:
         """Every array that the graph reads, by name."""
         data: dict[str, Any] = self._outcome_data() | self._level_data() | self._prior_data()
+        data |= self.spread.data if self.spread else {}
         data |= {f"squares_{name}": triangle(matrix) for name, matrix in self.squares.items()}
         for stage in self.stages:
             printed = any(prior.stage is stage for prior in self.declared.printed)
@@ -212,7 +224,7 @@ class Specification:
         if sample.family.linear:
             data |= population.moments("exact", np.ones(len(sample)), population.y)
             data["constant"] = -clusters.counts * np.log(population.scale * np.sqrt(2 * np.pi))
-            data["sum_x"] = clusters.sum(self.squares["outcome"])
+            data["sum_x"] = clusters.sum(np.column_stack([population.X, population.y]))
             data |= {f"sum_z{a}": clusters.sum(column) for a, column in enumerate(population.all_Z.T)}
         else:
             data["constant"] = clusters.sum(sample.family.log_constant(sample.y))
@@ -223,7 +235,7 @@ class Specification:
             data["trials"] = sample.trials
         if len(population.free_start):
             data["family_centre"] = population.free_start
-        if self.transform and self.estimates_power:
+        if isinstance(self.transform, PowerTransform) and self.estimates_power:
             log_ratio, unit = self.transform.log_ratio(self.observed.y), self.transform.reference / population.scale
             data |= {"log_ratio": log_ratio, "sum_log_ratio": clusters.sum(log_ratio), "power_unit": unit}
             data["power_origin"] = sample.y / population.scale - unit
@@ -268,6 +280,7 @@ class Specification:
             self.law,
             self.paper,
             self.conjugate,
+            self.sample.spread_position,
             [level.entries for level in self.sample.levels],
             sorted(declared.on_variance),
             declared.other_coefficient_priors,

@@ -14,6 +14,7 @@ from samplemodel.core.text import printable
 
 if TYPE_CHECKING:
     from samplemodel.analysis.analysis import Analysis
+    from samplemodel.analysis.areas.result import SmallAreas
 
 SEED = click.IntRange(0, 2**63 - 1)
 FAMILY_NAMES = "gaussian bernoulli binomial poisson ordinal"
@@ -95,19 +96,19 @@ def warn(notes: Iterable[Note]) -> None:
             click.echo(fill(note, later="  ") if sys.stderr.isatty() else str(note), err=True)
 
 
-def finish(analysis: "Analysis", out: str | None, table: str | None = None) -> None:
+def finish(analysis: "Analysis | SmallAreas", out: str | None, failures: dict[str, Exception], **saving: Any) -> None:
     """Write and print whatever finished. If a step failed, exit with 2 where the input caused it, and else with 1."""
     from samplemodel.core.errors import InputError
 
     try:
         # Files come first, so that a closed pipe cannot lose them.
-        written, unwritten = ([], {}) if out is None else analysis.save_what_can_be(out, table)
+        written, unwritten = ([], {}) if out is None else analysis.save_what_can_be(out, **saving)
     finally:
         click.echo(analysis.text(with_warnings=False))
         warn(analysis.notes)
     if written:
         click.echo(f"Wrote {', '.join(written)} in {printable(out)}.", err=True)
-    failures = analysis.failures | unwritten
+    failures = failures | unwritten
     for name, error in failures.items():
         click.echo(printable(f"Error: {name} failed, and the rest is reported without it. {error}"), err=True)
     if failures:

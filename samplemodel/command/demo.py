@@ -62,4 +62,4 @@ def _analyse_schools(out: str | None, seed: int) -> None:
         "which score lower, are drawn more often, and pupils are drawn in strata related\n"
         "to their scores. Both stages are therefore informative.\n"
     )
-    finish(analysis, out)
+    finish(analysis, out, analysis.failures)

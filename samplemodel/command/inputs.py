@@ -1,5 +1,6 @@
 """Reads just the columns that an analysis needs, from files of units, of clusters, and of the frame."""
 
+import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from samplemodel.analysis.request import unused_note
+from samplemodel.command import options
 from samplemodel.core.errors import InputError, Note, listing
 from samplemodel.core.output import PathLike
 from samplemodel.survey.build import needed_columns
@@ -14,9 +17,10 @@ from samplemodel.survey.columns import find_column, is_number, match_column
 from samplemodel.survey.design import Design
 from samplemodel.survey.files.join import check_cluster_weights, join_clusters
 from samplemodel.survey.files.reader import Reader, Reading
-from samplemodel.survey.formula import Formula
+from samplemodel.survey.formula import Formula, parse_formula
 from samplemodel.survey.replicates import JackknifeZones
 from samplemodel.survey.series import unnamed_notes
+from samplemodel.survey.spread import parse_spread, spread_columns
 
 Arguments = Mapping[str, Any]
 
@@ -33,7 +37,33 @@ def _further_columns(arguments: Arguments) -> list[str]:
     readers = [*(clusters.values() if isinstance(clusters, Mapping) else [clusters])]
     readers += _named(arguments, "unit_selection")
     columns = [column for reader in readers if reader not in (None, "auto") for column in reader.columns()]
+    columns += spread_columns(arguments.get("sigma"))
     return [*columns, *arguments.get("known_means", ()), *_named(arguments, "unit_stratum", "wee_units")]
+
+
+def read_inputs(
+    file: str, formula: str, flags: options.Flags, own: Arguments
+) -> tuple[Any, Design, dict[str, Any], list[Note]]:
+    """The data, the design, the keyword arguments with the frame among them, and what reading them showed.
+
+    `own` are the arguments that the command has already made from flags of its own.
+    """
+    flags["seed"] = secrets.randbelow(2**31) if flags["seed"] is None else flags["seed"]
+    parsed, design, reader = parse_formula(formula), options.take_design(flags), options.take_reader(flags)
+    paths, frame = [file, *flags.pop("imputed_file")], flags.pop("frame")
+    cluster_file, cluster_sheet = flags.pop("cluster_file"), flags.pop("cluster_sheet")
+    response_order = options.labels(flags.pop("response_order"))
+    idle = options.idle_flags(flags) + ["--cluster-sheet"] * bool(cluster_sheet and not cluster_file)
+    arguments = options.take_arguments(flags | dict(own), parsed)
+
+    files = Files(parsed, design, reader, arguments)
+    tables = [files.read_units(path, cluster_file, cluster_sheet, frame is not None) for path in paths]
+    if response_order is not None:
+        tables = [files.order_response(table, response_order) for table in tables]
+    if frame is not None:
+        arguments["frame"] = files.read_frame(frame)
+    notes = files.notes() + [unused_note(", ".join(idle))] * bool(idle)
+    return tables if len(tables) > 1 else tables[0], design, arguments, notes
 
 
 class Files:
@@ -46,9 +76,15 @@ class Files:
             ids.append(zones.zone)
         ids += [name for name in _named(arguments, "by", "benchmark_by") if name not in formula.names]
         categorical = [*formula.declared_categorical, *_named(arguments, "unit_stratum")]
+        categorical += parse_spread(arguments["sigma"]).declared_categorical if arguments.get("sigma") else []
         self.reader = replace(reader, ids=ids, categorical=categorical)
         self.readings: list[Reading] = []
         self.unit_columns: list[str] = []
+
+    @property
+    def _line(self) -> list[str]:
+        """The threshold, if it may be a column."""
+        return [name for name in _named(self.arguments, "threshold") if isinstance(name, str)]
 
     def _wanted(self, has_frame: bool) -> list[str]:
         given = self.arguments
@@ -63,7 +99,7 @@ class Files:
         """Rows are labelled as in the file, so that an error points to the right one."""
         wanted = self._wanted(has_frame)
         # Direct estimates need the census's groups and weights, where the survey has them too.
-        columns = list(dict.fromkeys([*wanted, *_named(self.arguments, "by", "weights")]))
+        columns = list(dict.fromkeys([*wanted, *_named(self.arguments, "by", "weights"), *self._line]))
         self.readings.append(units := self.reader.read(path, columns))
         table, names = units.table, units.names
         if cluster_path is not None:
@@ -101,7 +137,11 @@ class Files:
         groups = _named(self.arguments, "by", "benchmark_by")
         lenient = replace(self.reader, sheet=None, missing=())
         wanted = [*self.formula.groups, *self.formula.covariates, *self.design.columns(), "size", *groups]
-        wanted += [*_further_columns(self.arguments), *_named(self.arguments, "units", "weights")]
+        wanted += [
+            *_further_columns(self.arguments),
+            *_named(self.arguments, "units", "weights", "counts"),
+            *self._line,
+        ]
         self.readings.append(known := lenient.read(path, wanted))
         try:
             everything = lenient.read(path, None).table

@@ -1,4 +1,4 @@
-"""Turns the flags of `samplemodel fit` into the objects that `analyse` takes. Each `take_` uses up its flags."""
+"""Turns the flags into the objects that `analyse` and `small_areas` take. Each `take_` uses up its flags."""
 
 import csv
 import re
@@ -8,6 +8,7 @@ from typing import Any
 
 from samplemodel.core import limits
 from samplemodel.core.errors import InputError, require_choice
+from samplemodel.population.lines import Relative
 from samplemodel.survey.design import Design
 from samplemodel.survey.files.reader import Reader
 from samplemodel.survey.formula import Formula
@@ -196,24 +197,40 @@ def idle_flags(flags: Flags) -> list[str]:
     return [name for name, given in idle.items() if given]
 
 
-def take_arguments(flags: Flags, formula: Formula) -> dict[str, Any]:
-    """The keyword arguments of `analyse`, from all the flags that are left."""
-    selection = {"cluster_selection": _take_cluster_selection(flags), "unit_selection": _take_unit_selection(flags)}
-    by, threshold = flags.pop("by"), flags.pop("threshold")
+def _threshold(text: str, family: str | None) -> float | str | Relative:
+    share = _value(text.removesuffix("%"))
+    return (
+        Relative(share / 100)
+        if text.endswith("%") and family != "ordinal" and isinstance(share, float)
+        else _value(text)
+    )
+
+
+def take_analysis_arguments(flags: Flags) -> dict[str, Any]:
+    """Those that only `analyse` takes."""
     known_means = _numbers_by_name(flags.pop("known_mean"), "Write --known-mean COLUMN=VALUE, as in female=0.5.")
-    converted = {
-        "plausible_values": _take_plausible_values(flags, formula),
+    return {
         "known_means": known_means or None,
-        "benchmark": _take_benchmark(flags),
-        "weights": flags.pop("census_weights"),
-        "by": list(by) if len(by) > 1 else by[0] if by else None,
-        "threshold": None if threshold is None else _value(threshold),
         "at": _take_at(flags),
         "contrasts": list(flags.pop("contrasts")) or None,
         "tests": [[part.strip() for part in text.split(";")] for text in flags.pop("tests")] or None,
         "check": not flags.pop("no_check"),
-        "progress": not flags.pop("quiet"),
         **{name: labels(flags.pop(name)) for name in ("methods", "marginal_means", "tables")},
     }
+
+
+def take_arguments(flags: Flags, formula: Formula) -> dict[str, Any]:
+    """Keyword arguments, from all the flags that are left."""
+    selection = {"cluster_selection": _take_cluster_selection(flags), "unit_selection": _take_unit_selection(flags)}
+    by, threshold = flags.pop("by"), flags.pop("threshold")
+    converted = {
+        "plausible_values": _take_plausible_values(flags, formula),
+        "benchmark": _take_benchmark(flags),
+        "weights": flags.pop("census_weights"),
+        "by": list(by) if len(by) > 1 else by[0] if by else None,
+        "threshold": None if threshold is None else _threshold(threshold, flags["family"]),
+        "progress": not flags.pop("quiet"),
+    }
     arguments = {name: value for name, value in (flags | converted).items() if value is not None}
+    arguments |= {name: None for name in ("transform", "sigma") if arguments.get(name) == "none"}
     return arguments | {name: model for name, model in selection.items() if model != "auto"}

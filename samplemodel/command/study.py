@@ -1,5 +1,6 @@
 """`samplemodel study`: the papers' simulation studies, and samples from real populations."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,7 @@ _RUNNING = under(
     flag("--out", metavar="DIR", required=True, help="Receives summary.csv. Running again resumes here."),
 )
 _REAL = under(
-    "The study real",
+    "The studies real and areas",
     flag("--populations", metavar="DIR", help="The folder with the manual's populations. FOLDER means the same."),
     flag("--only", metavar="PATTERN", help="Run the scenarios whose names match this regular expression."),
 )
@@ -43,19 +44,21 @@ def study(name: str, folder: str | None, quiet: bool, **flags: Any) -> None:
     """Rerun a paper's simulation study, or sample from real populations.
 
     NAME is pms, pms-robustness, el-multilevel, pml-logistic, composite or rhc for a paper's study, which is shown
-    beside its published figures. Or it is real, with the FOLDER of populations or with --census.
+    beside its published figures. Or it is real, with the FOLDER of populations or with --census. Or it is areas, with
+    that FOLDER, which judges small-area estimates.
     """
     from samplemodel.core.errors import require_choice
     from samplemodel.simulate.runner import run_study
     from samplemodel.simulate.studies import STUDIES
 
-    require_choice("The study", name, (*STUDIES, "real"))
+    require_choice("The study", name, (*STUDIES, *_OF_POPULATIONS))
     real = {str(each.name): value for each in (*_REAL, *_CENSUS) if (value := flags.pop(str(each.name))) is not None}
     if folder and real.setdefault("populations", folder) != folder:
         raise click.UsageError("FOLDER and --populations differ. Give only one.")
-    if real and name != "real":
-        raise click.UsageError(f"--{next(iter(real))} goes with the study real only.")
-    result = run_study(_real_study(**real) if name == "real" else name, progress=not quiet, **flags)
+    allowed = {"real": list(real), "areas": [str(each.name) for each in _REAL]}.get(name, [])
+    if stray := [each for each in real if each not in allowed]:
+        raise click.UsageError(f"--{stray[0]} goes with the study real, and not with {name}.")
+    result = run_study(_OF_POPULATIONS[name](**real) if name in _OF_POPULATIONS else name, progress=not quiet, **flags)
     click.echo(repr(replace(result, notes=tuple(note for note in result.notes if not note.category))))
     warn(result.notes)
 
@@ -76,3 +79,14 @@ def _real_study(populations: str | None = None, only: str | None = None, **given
     file, designs = given.pop("census"), given.pop("designs", "pps,informative,oversample")
     census = Census(Path(file).stem, read_table(file), **given)
     return census_study(census, designs=tuple(map(str.strip, designs.split(","))), only=only)
+
+
+def _area_study(populations: str | None = None, only: str | None = None) -> "Study":
+    from samplemodel.simulate.studies.areas import area_study
+
+    if populations is None:
+        raise click.UsageError("The study areas needs the FOLDER of populations.")
+    return area_study(populations, only=only)
+
+
+_OF_POPULATIONS: dict[str, Callable[..., "Study"]] = {"real": _real_study, "areas": _area_study}

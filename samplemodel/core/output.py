@@ -1,17 +1,20 @@
 """Writing files so that a reader, a crash or Ctrl-C never meets half of one."""
 
 import os
+import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from samplemodel.core.errors import InputError
-from samplemodel.core.text import spreadsheet_safe
+from samplemodel.core.text import printable, spreadsheet_safe
 
 PathLike = str | os.PathLike[str]
 
@@ -136,3 +139,29 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     )
     with atomic(path) as scratch:
         safe.to_csv(scratch, index=False, encoding="utf-8")
+
+
+def write_workbook(sheets: Mapping[str, pd.DataFrame], path: PathLike) -> None:
+    """An Excel file with the columns of each table. Text is stored as text, and so is never run as a formula."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
+
+    def stored(value: Any, sheet: Any) -> Any:
+        if isinstance(value, int | float | np.number | np.bool_):
+            return value if np.isfinite(value) else None
+        cell = WriteOnlyCell(sheet, None if value is None or value is pd.NA else printable(value))
+        cell.data_type = "s"
+        return cell
+
+    book = Workbook(write_only=True)
+    for title, table in sheets.items():
+        sheet = book.create_sheet(re.sub(r"[][\\/*?:]", " ", printable(title))[:31])
+        sheet.freeze_panes = "A2"
+        for place, (name, column) in enumerate(table.items(), 1):
+            longest = 10 if column.dtype.kind in "fiub" else max(map(len, map(str, column)), default=0)
+            sheet.column_dimensions[get_column_letter(place)].width = min(max(longest, len(str(name))) + 2, 120)
+        for row in [table.columns, *table.itertuples(index=False)]:
+            sheet.append([stored(value, sheet) for value in row])
+    with atomic(path) as scratch:
+        book.save(scratch)

@@ -51,3 +51,13 @@ R_HAT = Reference(
 POOLING = Reference(
     "Rubin, 1987", "Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. New York: Wiley."
 )
+LEARNED_SHAPE = Reference(
+    "Kowal and Wu, 2025",
+    "Kowal, D. R. and Wu, B. (2025). Monte Carlo inference for semiparametric Bayesian regression. *Journal of the "
+    "American Statistical Association*, 120, 1063–1076.",
+)
+AREA_LEVEL = Reference(
+    "Fay and Herriot, 1979",
+    "Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places: an application of James-Stein "
+    "procedures to census data. *Journal of the American Statistical Association*, 74, 269–277.",
+)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from samplemodel.core.arrays import Array, triangle
+from samplemodel.core.errors import InputError
 from samplemodel.inference.integration import normal_average
 from samplemodel.population.families.base import Family
 from samplemodel.population.parameters import AUXILIARY
@@ -135,6 +136,7 @@ class Model:
     def mean(self, point: Array, eta: Array, spread: Array | float = 0.0) -> Array:
         """One unit's mean, on the outcome's own scale."""
         if self.transform is not None:
+            self._require_one_variance("A mean on the scale of a transformed outcome")
             inverse, values = self.transform.inverse, self.values(point)
             variance = spread + self.latent_variance(point)
             return normal_average(lambda t: inverse(t, values), eta, variance, link_scale=False)
@@ -168,8 +170,16 @@ class Model:
         return parts[0] / dispersion, parts[1] / dispersion, parts[2] / dispersion
 
     def pearson_residuals(self, point: Array, eta: Array) -> Array:
+        self._require_one_variance("A Pearson residual")
         family, y, dispersion = self._observed(point)
         return (y - family.mean(eta)) / np.sqrt(dispersion * family.outcome_variance(eta))
+
+    def _require_one_variance(self, what: str) -> None:
+        if self.sample.spread is not None:
+            raise InputError(
+                f"{what} depends on each unit's own variance, and is not given under sigma=. Use predict, or "
+                "refit(sigma=None)."
+            )
 
     def _observed(self, point: Array) -> tuple[Family, Array, float]:
         """The rows' law, their outcomes as modelled, and the residual variance that a linear family leaves out."""

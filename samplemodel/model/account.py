@@ -3,9 +3,10 @@
 import pandas as pd
 
 from samplemodel.bayes.engine.nuts import Settings
-from samplemodel.core.references import NUTS, R_HAT
+from samplemodel.core.references import LEARNED_SHAPE, NUTS, R_HAT
 from samplemodel.core.steps import Step, joined, literal
 from samplemodel.model.description import ModelDescription
+from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.account import pooling_steps, weight_steps
 
 
@@ -28,10 +29,19 @@ def posterior_steps(model: ModelDescription, settings: Settings, diagnostics: pd
 
 def _model_steps(model: ModelDescription) -> list[Step]:
     sample, steps = model.sample, []
-    if model.transform:
+    if isinstance(model.transform, RankTransform):
+        text = (
+            "The outcome was modelled through an increasing transformation that was learned from the weighted sample "
+            f"{LEARNED_SHAPE}, with a mean of 0 and a standard deviation of 1, and then held fixed."
+        )
+        steps.append(Step("model.transform", text, (LEARNED_SHAPE,)))
+    elif model.transform:
         shift = f", after adding {model.transform.shift:g}," if model.transform.shift else ""
         text = f"The outcome{shift} was modelled on the {literal(model.transform.name)} scale."
         steps.append(Step("model.transform", text))
+    if sample.spread:
+        text = f"The log of the residual standard deviation followed {literal(sample.spread.formula.text)}."
+        steps.append(Step("model.sigma", text))
     stages = ["clusters" + f" ({literal(level.name)})" * (len(sample.levels) > 1) for level in sample.levels]
     if (strata := len(sample.first_stage.counts)) > 1:
         stages[-1] += f" within {strata:,} strata ({literal(sample.design.strata)})"

@@ -19,7 +19,7 @@ from samplemodel.bayes.selection.stratified_propensity import StratifiedPropensi
 from samplemodel.bayes.statistics import Statistic
 from samplemodel.core.errors import ConvergenceWarning, Note, SampleModelError, listing, require_count
 from samplemodel.core.machine import single_threaded_blas
-from samplemodel.model.calibration.result import CalibratedResult, calibrate
+from samplemodel.model.calibration.result import Calibrated, calibrate
 from samplemodel.model.fitted import Fitted
 from samplemodel.model.relevance import AGREEMENT, Relevance, relevance
 from samplemodel.report import plots
@@ -108,7 +108,7 @@ def _verdict(p: float) -> str:
     return "fail" if p < FAIL else "doubtful" if p < DOUBTFUL else "ok"
 
 
-def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], CalibratedResult] = calibrate) -> Checks:
+def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], Calibrated] = calibrate) -> Checks:
     """`calibration` lets a fit reuse the calibrated result that it already has."""
     require_count("seed", seed, 0)
     notes = [note for note in fit.notes if note.category is ConvergenceWarning]
@@ -180,7 +180,7 @@ def _stage(stage: str, effects: str, tests: list[tuple[float, float]], modelled:
     return _Row(f"{stage} selection informative", statistic, p, "ok" if modelled else _verdict(p), advice, measure)
 
 
-def _agreement(calibrated: CalibratedResult) -> _Row:
+def _agreement(calibrated: Calibrated) -> _Row:
     """Hausman's test for each parameter, with Bonferroni's correction, against an estimator of the same quantity."""
     table, other = calibrated.adjustments, calibrated.compared_with
     name = table["gap"].abs().idxmax()

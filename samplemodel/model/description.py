@@ -26,6 +26,7 @@ from samplemodel.survey.design import Design
 from samplemodel.survey.record import Survey
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.series import PlausibleValues, plausible_series
+from samplemodel.survey.spread import Spread, spread_columns
 from samplemodel.survey.weights import with_weight_in_place
 
 
@@ -47,10 +48,14 @@ class ModelDescription(ABC):
         imputation: str | None = None,
         transform: str | None = None,
         shift: float = 0,
+        sigma: str | None = None,
     ) -> None:
-        extra = selection_columns(cluster_selection, unit_selection)
+        extra = [*selection_columns(cluster_selection, unit_selection), *spread_columns(sigma)]
         sample = build_sample(formula, data, design, None, plausible_values, imputation, family=family, extra=extra)
         require_depth(sample)
+        if sigma is not None and not sample.family.linear:
+            raise InputError(f"sigma describes a normal outcome's residuals, and a {family} outcome has none. Drop it.")
+        sample = replace(sample, spread=Spread.read(sigma, sample.table, sample.levels))
         if isinstance(cluster_selection, str):
             sample = with_weight_in_place(sample, "say so with cluster_selection=None")
         self.sample, self.effects, self.transform = sample, effects, read_transform(sample, transform, shift)
@@ -91,6 +96,7 @@ class ModelDescription(ABC):
         """What is modelled, and how."""
         spec, facts = self.specs[0], describe(self.sample)
         facts |= {"Transform": str(self.transform)} if self.transform else {}
+        facts |= {"Log residual SD": self.sample.spread.formula.text} if self.sample.spread else {}
         labels = ["Cluster", *(f"Area ({level.name})" for level in self.sample.levels[1:]), "Unit"]
         models = [*(tier.selection for tier in spec.tiers), spec.unit]
         for label, model, automatic in zip(labels, models, self.stages.automatic, strict=True):
@@ -118,6 +124,7 @@ class ModelDescription(ABC):
             "effects": self.effects,
             "transform": self.transform and self.transform.name,
             "shift": self.transform.shift if self.transform else 0,
+            "sigma": self.sample.spread and self.sample.spread.formula.text,
         }
 
     def ignorable(self) -> Self:
@@ -131,6 +138,7 @@ class ModelDescription(ABC):
         response = sample.formula.restore(sample.formula.response)
         series = plausible_series(arguments.pop("plausible_values", survey.plausible_values or None), response)
         needed = selection_columns(arguments["cluster_selection"], arguments["unit_selection"])
+        needed += spread_columns(arguments["sigma"])
         wanted = [*needed, *(name for names in series.values() for name in names)]
         if absent := [name for name in wanted if not survey.has(name) and name not in series]:
             raise InputError(
@@ -154,7 +162,7 @@ class ModelDescription(ABC):
             )
         if isinstance(self.given_priors, Mapping):
             arguments["priors"] = InheritedPriors(self.given_priors)
-        if "transform" in changes and changes["transform"] is None:
+        if "transform" in changes and changes["transform"] in (None, "rank"):
             arguments["shift"] = 0
         old, new = arguments["cluster_selection"], changes.get("cluster_selection")
         if isinstance(old, Mapping) and not (new is None or isinstance(new, str)):

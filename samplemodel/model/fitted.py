@@ -14,12 +14,13 @@ from samplemodel.bayes.inference_data import to_idata
 from samplemodel.bayes.mixtures import Mixture
 from samplemodel.bayes.posterior import Posterior
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError, prefixed, require_count, require_fraction, suggestion
+from samplemodel.core.errors import InputError, Note, prefixed, require_count, require_fraction, suggestion
 from samplemodel.inference.draws import JointDraws
 from samplemodel.inference.effects import Effects
 from samplemodel.inference.model import EffectLaw, OutcomeTransform
 from samplemodel.model.account import posterior_steps
 from samplemodel.model.description import ModelDescription
+from samplemodel.population.transforms import POWER, STRAIGHT_TAIL
 from samplemodel.results.multilevel import MultilevelResult
 
 
@@ -52,7 +53,7 @@ class Fitted(MultilevelResult):
             for label, posterior in zip(self.sample.imputations or [""], posteriors, strict=True)
             for note in (*posterior.problems, *posterior.remarks)
         ]
-        self.notes = (*model.notes, *sampler_notes)
+        self.notes = (*model.notes, *self._tail_notes(), *sampler_notes)
         self.steps = posterior_steps(model, settings, self.diagnostics())
 
         names = self._summary_names
@@ -66,7 +67,18 @@ class Fitted(MultilevelResult):
 
     @property
     def _summary_names(self) -> list[str]:
-        return [*self.sample.parameters, *(self.model.transform.parameters if self.model.transform else ())]
+        further = (self.sample.spread, self.model.transform)
+        return [*self.sample.parameters, *(name for part in further if part for name in part.parameters)]
+
+    def _tail_notes(self) -> list[Note]:
+        if POWER not in self._summary_names or (negative := np.mean(self.draws(POWER) < 0)) < 0.05:
+            return []
+        text = (
+            f"lambda is negative in {negative:.0%} of the draws, and the model then has no mean. So beyond the sample's "
+            "largest outcome the transform goes on as a straight line, which may understate a mean, total or Gini "
+            "coefficient. transform='rank' learns the tail from the data."
+        )
+        return [Note(text, code=STRAIGHT_TAIL)]
 
     def _effect_components(self, values: Any) -> Any:
         return Mixture.of(self.model.effects, values[shape_name(self.sample)]).components

@@ -50,7 +50,8 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         "plausible_values": series if plausible else {},
         "omitted": {"rows": source["left_out"], **{name: source[name] for name in ("empty_psus", "complete_share")}},
     } | {"rows": source["rows"], "notes": source["notes"], "marker": None, "vetting": None}
-    return header | {"survey": survey}, arrays | {f"column{k}": values for k, (_, (_, values)) in enumerate(columns)}
+    header = header | {"survey": survey, "sigma": None}
+    return header, arrays | {f"column{k}": values for k, (_, (_, values)) in enumerate(columns)}
 
 
 def migrated(version: int, header: Header, arrays: Arrays) -> tuple[Header, Arrays]:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from samplemodel.model.calibration.adjustments import MOVED, WIDENED
-from samplemodel.model.calibration.result import CalibratedResult
+from samplemodel.model.calibration.result import Calibrated
 
 AGREEMENT = "design-based agreement"
 # What a departure bears on: the parameters of the clusters, all parameters, or what the parameters mean.
@@ -48,7 +48,7 @@ class Relevance(NamedTuple):
     matters: str
 
 
-def relevance(check: str, measure: str, verdict: str, calibrated: CalibratedResult | None) -> Relevance:
+def relevance(check: str, measure: str, verdict: str, calibrated: Calibrated | None) -> Relevance:
     """`check` is its name without the label of a level. `calibrated` is None if the fit could not be calibrated."""
     reach, question = _TOPICS.get(check, ("all", f"Is the {measure} what the model expects?"))
     if verdict == "ok":
@@ -69,7 +69,7 @@ def relevance(check: str, measure: str, verdict: str, calibrated: CalibratedResu
     return Relevance(question, moves, True, False, text)
 
 
-def _reached(reach: Reach, calibrated: CalibratedResult) -> list[str]:
+def _reached(reach: Reach, calibrated: Calibrated) -> list[str]:
     sample, table = calibrated.sample, calibrated.sample.parameter_table
     if reach != "clusters":
         return list(table.names)

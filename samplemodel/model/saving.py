@@ -14,6 +14,7 @@ from samplemodel.core.netcdf import Group, write_netcdf
 from samplemodel.core.output import PathLike, atomic
 from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, encode_notes, encode_survey
 from samplemodel.model.fitted import Fitted
+from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.columns import match_column
 
 
@@ -34,12 +35,15 @@ def save(fit: Fitted, path: PathLike, columns: Sequence[str] = ()) -> None:
 def _header(fit: Fitted) -> dict[str, Any]:
     """Selection models are listed by level from the lowest, and then the units'."""
     model, sample, priors = fit.model, fit.sample, fit.model.given_priors
-    arguments, sampler = model.arguments(), fit.sampler_arguments()
+    arguments, sampler, shape = model.arguments(), fit.sampler_arguments(), model.transform
     if isinstance(priors, Mapping):
         arguments["priors"] = {name: [prior.distribution, prior.arguments] for name, prior in priors.items()}
     return {
         "formula": sample.formula.text,
-        **{name: arguments[name] for name in ("family", "effects", "priors", "transform", "shift")},
+        **{name: arguments[name] for name in ("family", "effects", "priors", "transform", "shift", "sigma")},
+        "learned_shape": [shape.outcomes, shape.scores, shape.lower, shape.upper]
+        if isinstance(shape, RankTransform)
+        else None,
         "selection": [m and [type(m).__name__, m.arguments()] for m in (*model.stages.clusters, model.stages.unit)],
         "automatic": model.stages.automatic,
         "levels": [level.name for level in sample.levels],

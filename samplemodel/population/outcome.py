@@ -10,6 +10,7 @@ import numpy as np
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.population.families.base import Family
+from samplemodel.population.lines import Relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,31 @@ class Outcome:
         except ValueError:
             return None
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of the outcomes as numbers."""
+        if self.family.categories:
+            scores = self.as_numbers(self.family.support())
+            return scores.min(), scores.max()
+        return self.family.bounds if self.floor is None else (self.floor, np.inf)
+
     def as_numbers(self, y: Array) -> Array:
         """Outcomes as the user wrote them."""
         return y if self.scores is None else np.interp(y, self.family.support(), self.scores)
 
+    def is_moving(self, threshold: Any) -> bool:
+        """Whether the threshold names a column, or depends on the median."""
+        return isinstance(threshold, str | Relative) and not self.family.categories
+
     def line(self, threshold: Any) -> tuple[float, str, list[Note]]:
-        """The threshold as a number on the family's scale and in words. One that equals a category names it."""
+        """The threshold as a number on the family's scale and in words. One that equals a category names it.
+
+        A line that moves is at 1, as `Indicator.against_line` divides the outcomes by it.
+        """
+        if self.is_moving(threshold):
+            if isinstance(threshold, Relative) and not np.median(self.values) > 0:
+                raise InputError(f"threshold={threshold!r} needs a positive median. Give the line as a number.")
+            return 1.0, str(threshold), []
         labels, is_number = self.family.categories, isinstance(threshold, Real) and np.isfinite(float(threshold))
         label = f"{threshold:g}" if is_number else threshold
         if label in labels:

@@ -8,12 +8,15 @@ import numpy as np
 
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, require_choice
+from samplemodel.population.families.base import Family
 from samplemodel.population.indicators import INDICATORS
 from samplemodel.population.indicators.base import Indicator
 from samplemodel.population.indicators.function import UserFunction
+from samplemodel.population.lines import Relative
 from samplemodel.population.outcome import Outcome
 
 Quantity = str | Callable[[Array, Array], float] | None
+Threshold = float | str | Relative | None
 By = str | Sequence[str] | None
 # The part of a question that needs no frame.
 DIRECT = ("quantity", "threshold", "probability", "by", "weights")
@@ -34,7 +37,7 @@ class Question:
     """The fields are the arguments of `Fit.predict`."""
 
     quantity: Quantity = None
-    threshold: float | str | None = None
+    threshold: Threshold = None
     probability: float | None = None
     by: By = None
     weights: str | None = None
@@ -43,6 +46,7 @@ class Question:
     partial: bool = False
     units: str | None = None
     census: bool | None = None
+    counts: str | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in _IMPLIED if getattr(self, name) is not None]
@@ -57,6 +61,15 @@ class Question:
                 raise InputError(message)
         if self.benchmark is None and self.benchmark_by is not None:
             raise InputError("benchmark_by names the groups of a benchmark. Give benchmark= too.")
+
+    @property
+    def survey_columns(self) -> list[str]:
+        """Those of the census that direct estimates read from the survey too, where it has them."""
+        return [name for name in (*listed(self.by), self.weights, self.threshold) if isinstance(name, str)]
+
+    def line_column(self, family: Family) -> str | None:
+        """The column that the threshold names. For an ordinal outcome, text names a category."""
+        return self.threshold if isinstance(self.threshold, str) and not family.categories else None
 
     def indicator(self, outcome: Outcome) -> Indicator:
         """By default the mean, or the share in each category if there are any."""

@@ -7,7 +7,7 @@ from samplemodel.core.text import printable
 from samplemodel.report.document import Section
 
 
-def render(subtitle: str, sections: Sequence[Section]) -> str:
+def render(subtitle: str, sections: Sequence[Section], title: str = "Multilevel model report") -> str:
     import jinja2
     from markupsafe import Markup
 
@@ -19,4 +19,4 @@ def render(subtitle: str, sections: Sequence[Section]) -> str:
         undefined=jinja2.StrictUndefined,
     )
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
-    return template.render(subtitle=subtitle, sections=sections)
+    return template.render(title=title, subtitle=subtitle, sections=sections)

@@ -14,6 +14,7 @@ from samplemodel.inference.effects import Effects, empirical_bayes, pool_effects
 from samplemodel.inference.estimates import Estimates
 from samplemodel.inference.hypotheses import Hypothesis, Restrictions, TestResult, read_restrictions
 from samplemodel.inference.model import EffectLaw, Model, OutcomeTransform
+from samplemodel.population.transforms import STRAIGHT_TAIL
 from samplemodel.results.means import MarginalMeans, describe_means
 from samplemodel.results.noted import NotedTable, with_notes
 from samplemodel.results.result import Result
@@ -274,7 +275,10 @@ class MultilevelResult(Result):
         if shares and not self.sample.family.categories:
             raise InputError("Only an ordinal outcome has categories. Leave out shares=True.")
         found = margins.marginal_means(self._models, self.estimates, term, at, shares, covariates == "sampled")
-        return MarginalMeans.from_margins(found, level, *describe_means(self._model, shares))
+        label, notes = describe_means(self._model, shares)
+        return MarginalMeans.from_margins(
+            found, level, label, notes + [n for n in self.notes if n.code == STRAIGHT_TAIL]
+        )
 
     def cluster_effects(self, group: str | None = None) -> pd.DataFrame:
         """The predicted effects of the sampled clusters.

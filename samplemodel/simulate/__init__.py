@@ -16,6 +16,7 @@ from samplemodel.simulate.poverty import poverty_files, poverty_population, pove
 from samplemodel.simulate.recovery import recovery_study
 from samplemodel.simulate.runner import run_study
 from samplemodel.simulate.studies import STUDIES, named_study
+from samplemodel.simulate.studies.areas import area_study
 from samplemodel.simulate.studies.composite import composite_population, composite_sample
 from samplemodel.simulate.studies.el_multilevel import el_population, el_sample
 from samplemodel.simulate.studies.pml_logistic import logistic_population, logistic_sample
@@ -33,6 +34,7 @@ __all__ = [
     "Selection",
     "Study",
     "StudyResult",
+    "area_study",
     "census_study",
     "composite_population",
     "composite_sample",

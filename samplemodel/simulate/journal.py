@@ -10,9 +10,9 @@ from samplemodel._version import __version__
 from samplemodel.core.errors import DataWarning, InputError, Note
 from samplemodel.core.output import PathLike, atomic, writable_directory
 from samplemodel.simulate.fingerprint import fingerprint
-from samplemodel.simulate.study import Study
+from samplemodel.simulate.study import FIELDS, Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Key = tuple[str, int]
 
 
@@ -33,7 +33,7 @@ class Journal:
         for line in self.path.read_bytes().splitlines() if self.path.exists() else []:
             try:
                 record = json.loads(line)
-                self.records.setdefault((record["scenario"], record["replicate"]), record)
+                self.records.setdefault((record["scenario"], record["replicate"]), _with_every_field(record))
             except (ValueError, KeyError, TypeError):
                 continue
         earlier = settings
@@ -44,6 +44,8 @@ class Journal:
                 raise InputError(
                     f"{str(out)!r} holds replicates without readable settings. Choose another output folder."
                 ) from None
+            if earlier.get("format_version") == 1:
+                earlier["format_version"] = FORMAT_VERSION
             if earlier.get("version") in ("1.0.0", "1.1.0") and self._is_same_recovery(study):
                 earlier["definition"] = settings["definition"]
             # A later release may finish a study, or just summarise it: the definition decides.
@@ -88,3 +90,11 @@ class Journal:
                 file.write(b"\n" + json.dumps(record).encode())
                 file.flush()
                 os.fsync(file.fileno())
+
+
+def _with_every_field(record: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 lacks the interval score."""
+    for outcome in record["methods"].values():
+        for values in outcome.get("values", {}).values():
+            values += [math.nan] * (len(FIELDS) - len(values))
+    return record

@@ -1,6 +1,7 @@
 """Sums up groups of scenarios in a few figures for each method, against a reference method."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,31 @@ import pandas as pd
 from samplemodel.core.arrays import Array
 from samplemodel.simulate.study import FIELDS, Study
 
-_USED = [FIELDS.index(name) for name in ("covered", "squared_error", "length")]
-MEANS = ("coverage", "rmse_ratio", "length_ratio")
+_USED = [FIELDS.index(name) for name in ("covered", "squared_error", "length", "interval_score")]
+MEANS = ("coverage", "rmse_ratio", "length_ratio", "score_ratio")
 
 
 def overview(study: Study, records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """A row for each of the study's groups and each method that gives intervals. A cell is a scenario's parameter."""
     rows = []
-    for group, scenarios in (study.groups or {}).items():
+    for (group, scenarios), (part, wanted) in product((study.groups or {}).items(), (study.parts or {"": ()}).items()):
         by_scenario = [[record["methods"] for record in records if record["scenario"] == name] for name in scenarios]
         for method in dict.fromkeys(name for runs in by_scenario for run in runs for name in run):
-            found = [cells for runs in by_scenario if (cells := _cells(runs, method, study.reference)) is not None]
-            if found:
-                rows.append({"group": group, "method": method} | _figures(found))
+            cells = [_cells(runs, method, study.reference, wanted) for runs in by_scenario]
+            if found := [each for each in cells if each is not None]:
+                rows.append({"group": f"{group}: {part}" if part else group, "method": method} | _figures(found))
     return pd.DataFrame(rows)
 
 
-def _cells(runs: list[Mapping[str, Any]], method: str, reference: str | None) -> Array | None:
+def _cells(runs: list[Mapping[str, Any]], method: str, reference: str | None, wanted: Sequence[str]) -> Array | None:
     """One scenario's `MEANS` by parameter: first from all replicates, then from each jackknife sample of them.
 
-    Only replicates in which both methods gave an answer count.
+    Only replicates in which both methods gave an answer count, and only the parameters `wanted` if any are named.
     """
     pair = (method, reference or method)
     both = [[run[name]["values"] for name in pair] for run in runs if all("values" in run.get(n, ()) for n in pair)]
     parameters = [name for name in (both[0][0] if both else ()) if all(name in part for run in both for part in run)]
-    if not parameters:
+    if not (parameters := [name for name in parameters if name in wanted or not wanted]):
         return None
     values = np.array([[[part[name] for name in parameters] for part in run] for run in both])[..., _USED]
     if np.isnan(values[:, 0, :, 0]).all():
@@ -42,7 +43,7 @@ def _cells(runs: list[Mapping[str, Any]], method: str, reference: str | None) ->
     with np.errstate(all="ignore"):
         means = np.concatenate([total[None] / len(values), (total - values) / (len(values) - 1)])
         ratios = means[:, 0] / means[:, 1]
-    return np.stack([100 * means[:, 0, :, 0], np.sqrt(ratios[..., 1]), ratios[..., 2]], axis=-1)
+    return np.stack([100 * means[:, 0, :, 0], np.sqrt(ratios[..., 1]), ratios[..., 2], ratios[..., 3]], axis=-1)
 
 
 def _figures(scenarios: list[Array]) -> dict[str, float]:

@@ -60,9 +60,9 @@ def recovery_study(
     if not isinstance(fit, Fit):
         raise InputError(f"recovery_study takes a fitted sample model, not {type(fit).__name__}.")
     sample, model = fit.sample, fit.model
-    if len(sample.levels) > 1 or model.transform:
+    if len(sample.levels) > 1 or model.transform or sample.spread:
         raise InputError(
-            "recovery_study simulates two levels and an untransformed outcome. For a three-level or transformed fit, "
+            "recovery_study simulates two levels, an untransformed outcome and no sigma. For any other fit, "
             "draw samples from a census with the study of real populations."
         )
     world = _World.of(fit)

@@ -27,6 +27,7 @@ FIELDS = (
     "lower_miss",
     "upper_miss",
     "length",
+    "interval_score",
 )
 # Warning filters and BLAS's thread count belong to the process, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.RLock()
@@ -79,6 +80,8 @@ class Study:
         Scenarios' names by group. The result's `overview` sums up each group.
     reference
         The method by whose RMSE and interval length the overview divides the others'.
+    parts
+        Parameters' names by part, if the overview is to sum up each part of a group on its own.
     """
 
     name: str
@@ -86,6 +89,7 @@ class Study:
     published: pd.DataFrame | None = None
     groups: Mapping[str, Sequence[str]] | None = None
     reference: str | None = None
+    parts: Mapping[str, Sequence[str]] | None = None
 
     def __post_init__(self) -> None:
         names = [scenario.name for scenario in self.scenarios]
@@ -140,6 +144,9 @@ def _record(table: pd.DataFrame, truth: Mapping[str, float]) -> dict[str, list[f
     # An interval that is missing, where the method gives intervals, does not cover.
     given = np.where(np.isnan(lower) & np.isnan(upper) & ("lower" not in table), np.nan, 1.0)
     misses = [given * ((lower <= true) & (true <= upper)), given * (true < lower), given * (true > upper)]
-    rows = np.column_stack([true, estimate, estimate - true, (estimate - true) ** 2, se, se**2, *misses, upper - lower])
+    # Gneiting and Raftery's score of a 95% interval: its length, and 2/0.05 times the distance by which it misses.
+    score = upper - lower + 40 * (np.maximum(lower - true, 0) + np.maximum(true - upper, 0))
+    error = estimate - true
+    rows = np.column_stack([true, estimate, error, error**2, se, se**2, *misses, upper - lower, score])
     names = np.array([str(name) for name in table.index])[~np.isnan(true)]
     return {str(name): rows[~np.isnan(true)][names == name].mean(axis=0).tolist() for name in dict.fromkeys(names)}

@@ -34,6 +34,7 @@ def _measures(means: Array, count: int) -> dict[str, Array]:
         "lower_miss": 100 * m["lower_miss"],
         "upper_miss": 100 * m["upper_miss"],
         "length": m["length"],
+        "interval_score": m["interval_score"],
         "mean_se": m["se"],
         "variance_bias": 100 * (m["variance"] / m["squared_error"] - 1),
     }
@@ -67,8 +68,8 @@ class StudyResult(Printable):
         A row for each published figure. `gap` is our figure less theirs, in Monte Carlo errors of that difference.
     overview
         For a study with `groups`, a row for each group and method, over its `cells`: the parameters of its scenarios.
-        It has their mean `coverage`, and their mean `rmse_ratio` and `length_ratio` to the reference method, each with
-        its Monte Carlo error; then `worst_coverage` and `worst_rmse_ratio`.
+        It has their mean `coverage`, and their mean `rmse_ratio`, `length_ratio` and `score_ratio` to the reference
+        method, each with its Monte Carlo error; then `worst_coverage` and `worst_rmse_ratio`.
     reference
         The method of those ratios.
     """

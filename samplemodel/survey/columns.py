@@ -111,6 +111,23 @@ def person_weights(table: pd.DataFrame, name: str, where: str = "the census") ->
     return values
 
 
+def read_lines(table: pd.DataFrame, name: str, where: str = "the census") -> Array:
+    """A threshold's column."""
+    if match_column(name, table.columns) is None:
+        raise InputError(
+            f"threshold {name!r} is no column of {where}.{suggestion(name, table.columns)} Name the column with each "
+            "row's line, or give one finite threshold as a number."
+        )
+    values = numbers(table[find_column(name, table.columns, where)], "threshold")
+    if not (good := np.isfinite(values) & (values > 0)).all():
+        row = int(np.argmin(good))
+        raise InputError(
+            f"threshold {name!r} is {values[row]:g} in row {table.index[row]} of {where}. Every row needs a positive "
+            "line: fill it in."
+        )
+    return values
+
+
 def tidy_labels(column: pd.Series) -> pd.Series:
     """Ids that sort and print well: whole floats become integers, and mixed types become text."""
     if isinstance(column.dtype, pd.CategoricalDtype):

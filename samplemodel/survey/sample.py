@@ -22,6 +22,7 @@ from samplemodel.survey.psus import Psus
 from samplemodel.survey.record import Survey
 from samplemodel.survey.replication import WeightedRows
 from samplemodel.survey.sampling import Sampling, weighted_rows
+from samplemodel.survey.spread import Spread
 from samplemodel.survey.weight_checks import SUSPECT
 
 
@@ -58,6 +59,7 @@ class Sample:
     `survey` is the view of its rows, and `table` holds the columns used, in the same order. `design` names any derived
     weights as columns of `table`. `responses` has a column for each of the `imputations`, of which `y` is the current
     one; `series` is as in `Imputed`, and `imputed_terms` has an entry for each imputation, if a covariate is imputed.
+    Only the sample model sets and reads `spread`.
     """
 
     formula: Formula
@@ -78,6 +80,7 @@ class Sample:
     series: Mapping[str, Sequence[str]]
     imputations: tuple[str, ...]
     imputed_terms: tuple[Terms, ...]
+    spread: Spread | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -151,14 +154,25 @@ class Sample:
         constant = [all(self.clusters.is_constant(X[:, k]) for X in versions) for k in range(len(self.terms))]
         return np.array(constant, dtype=bool)
 
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that a unit's law depends on."""
+        return list(dict.fromkeys([*self.formula.covariates, *(self.spread.formula.covariates if self.spread else ())]))
+
+    @property
+    def spread_position(self) -> int | None:
+        """Which of `levels` has effects on the residual spread."""
+        names = [level.name for level in self.levels]
+        return names.index(self.spread.level) if self.spread and self.spread.level in names else None
+
     @cached_property
     def unit_variables(self) -> list[str]:
         """The formula's columns that vary within clusters."""
-        columns = {name: self.table[name] for name in self.formula.covariates}
+        columns = {name: self.table[name] for name in self.covariates}
         return [
             name
             for name, column in columns.items()
-            if not self.clusters.is_constant((column if is_number(column) else column.cat.codes).to_numpy())
+            if not self.clusters.is_constant(column.to_numpy() if is_number(column) else pd.factorize(column)[0])
         ]
 
     def cluster_numbers(self, column: str, role: str) -> Array:
@@ -216,7 +230,8 @@ class Sample:
 
     def _imputation(self, number: int) -> "Sample":
         table = one_imputation(self.table, self.series, number)
-        sample = replace(self, y=self.responses[:, number], table=table)
+        spread = self.spread and self.spread.for_imputation(table)
+        sample = replace(self, y=self.responses[:, number], table=table, spread=spread)
         if not self.imputed_terms:
             return sample
         terms = self.imputed_terms[number]

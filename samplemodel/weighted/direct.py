@@ -23,10 +23,10 @@ from samplemodel.population.families.base import Family
 from samplemodel.population.families.ordinal import MOST_CATEGORIES
 from samplemodel.population.indicators.base import Average, Indicator
 from samplemodel.population.outcome import Outcome
-from samplemodel.population.question import By, Quantity, Question, listed
+from samplemodel.population.question import By, Quantity, Question, Threshold, listed
 from samplemodel.results.noted import with_categories
 from samplemodel.results.result import Result
-from samplemodel.survey.columns import encode_labels, group_codes, person_weights
+from samplemodel.survey.columns import encode_labels, group_codes, person_weights, read_lines
 from samplemodel.survey.design import Design
 from samplemodel.survey.final_weights import finite_numbers, read_final_weights, require_psus
 from samplemodel.survey.record import Survey, read_survey
@@ -90,7 +90,7 @@ def direct(
     data: Any,
     design: Design | None = None,
     by: By = None,
-    threshold: float | str | None = None,
+    threshold: Threshold = None,
     *,
     quantity: Quantity = None,
     probability: float | None = None,
@@ -148,7 +148,8 @@ def estimate_directly(
 ) -> DirectResult:
     """A model lends its `family`, and its `levels` from the top, of which the first `unsampled` were taken whole."""
     columns = listed(question.by)
-    rows = read_final_weights(survey, [response], [*columns, *listed(question.weights)], levels, unsampled)
+    line = [name for name in listed(question.threshold) if isinstance(name, str) and survey.has(name)]
+    rows = read_final_weights(survey, [response], [*columns, *listed(question.weights), *line], levels, unsampled)
     rows = rows if levels else require_psus(rows)
     table, sampling = rows.tables[0], rows.sampling
     sampling.require_variance()
@@ -160,7 +161,8 @@ def estimate_directly(
         sampling = replace(sampling, weight=sampling.weight * person_weights(table, question.weights, "the data"))
     domain, index = _domains(table, columns)
     domains = Domains(sampling, domain, [group_codes(table, level) for level in levels])
-    estimate, se, freedom = domains.estimate(indicator, outcome.values, indicator.is_total)
+    lines = read_lines(table, name, "the data") if (name := question.line_column(outcome.family)) else None
+    estimate, se, freedom = domains.estimate(indicator, outcome.values, indicator.is_total, lines)
 
     counts = {"n": np.bincount(domain), "psus": domains.count(sampling.psus.of)}
     found = {"estimate": estimate.ravel(), "se": se.ravel()} | {k: v.repeat(se.shape[1]) for k, v in counts.items()}
@@ -198,7 +200,7 @@ def _indicator_notes(indicator: Indicator) -> list[Note]:
     """A model may reach a threshold beyond the sample's range, and a direct estimate cannot."""
     outcome, line = indicator.outcome, indicator.argument
     low, high = outcome.values.min(), outcome.values.max()
-    if indicator.takes != "threshold" or outcome.family.categories or low < line <= high:
+    if indicator.takes != "threshold" or outcome.family.categories or indicator.line_moves or low < line <= high:
         return indicator.notes
     text = (
         f"threshold is {line:g}, but {outcome.name} runs from {low:g} to {high:g}, so every share is "

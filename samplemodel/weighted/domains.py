@@ -15,7 +15,8 @@ from samplemodel.core.arrays import Array, scatter_sum
 from samplemodel.core.errors import InputError
 from samplemodel.inference.design_variance import design_variance, replicate_variance
 from samplemodel.inference.wald import pool_one
-from samplemodel.population.indicators.base import Average, Indicator
+from samplemodel.population.indicators.base import Average, Indicator, weighted_quantile
+from samplemodel.population.lines import Relative
 from samplemodel.survey.sampling import Sampling
 
 # Replicates that were raked vary a little even within a PSU.
@@ -58,12 +59,15 @@ class Domains:
             within_one = np.any([self.count(unit) < 2 for unit in (sampling.psus.of, *stand_in)], axis=0)
         return np.where(within_one, np.sum([self.count(level) < 2 for level in self.levels], axis=0, dtype=int), -1)
 
-    def estimate(self, indicator: Indicator, responses: Array, total: bool = False) -> tuple[Array, Array, Array]:
+    def estimate(
+        self, indicator: Indicator, responses: Array, total: bool = False, lines: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Estimates, errors and degrees of freedom, as (domains, categories), pooled over the columns of `responses`.
 
-        An average's `total` is its weighted sum, whose error always comes from the design.
+        An average's `total` is its weighted sum, whose error always comes from the design. `lines` is the
+        threshold's column.
         """
-        each = [self._estimate(indicator, y, total) for y in responses.T]
+        each = [self._estimate(indicator, y, total, lines) for y in responses.T]
         if len(each) == 1:
             return each[0]
         found = np.empty((3, *each[0][0].shape))
@@ -72,7 +76,10 @@ class Domains:
             found[:, *at] = wald.estimate[0], wald.se[0], wald.freedom[0]
         return found[0], found[1], found[2]
 
-    def _estimate(self, indicator: Indicator, y: Array, total: bool) -> tuple[Array, Array, Array]:
+    def _estimate(
+        self, indicator: Indicator, outcomes: Array, total: bool, lines: Array | None
+    ) -> tuple[Array, Array, Array]:
+        y = indicator.against_line(outcomes, self.sampling.weight, lines)
         weight, stage = self.sampling.weight, np.minimum(self.stage, -1) if total else self.stage
         estimate = self._values(indicator, y, weight, total)
         if isinstance(indicator, Average):
@@ -99,7 +106,31 @@ class Domains:
                 se[chosen], freedom[chosen] = (part[chosen] for part in self._within(influence, unit))
         if not isinstance(indicator, Average):
             se[:, 0] = [indicator.error(se[k, 0], y[inside], weight[inside]) for k, inside in enumerate(self.members)]
+        if isinstance(indicator.argument, Relative):
+            se[:, 0] = np.sqrt(np.maximum(se[:, 0] ** 2 + self._line_variance(indicator, y, influence[:, 0]), 0))
         return estimate, se, np.broadcast_to(freedom[:, None], se.shape)
+
+    def _line_variance(self, indicator: Indicator, y: Array, own: Array) -> Array:
+        """What an estimated median adds to each domain's variance, by linearisation (Deville, 1999). `y` is over the line.
+
+        Both slopes are differences over a band that narrows as the sample grows. The covariance of the line with a
+        domain's `own` influence values is left out where that domain lies in one PSU.
+        """
+        weight, band = self.sampling.weight, min(0.25, 0.6 * len(y) ** -0.25)
+        low, median, high = (weighted_quantile(y, weight, 0.5 + side * band / 2) for side in (-1, 0, 1))
+        above = y > median
+        # A unit's influence on the log of the median.
+        line = weight * (above - np.average(above, weights=weight)) / weight.sum() * (high - low) / band / median
+        lower, higher = (self._values(indicator, y * np.exp(side * band), weight, False)[:, 0] for side in (1, -1))
+        slope, covariance = (higher - lower) / (2 * band), np.zeros(len(self.members))
+        try:
+            deviations = design_variance(line[:, None], self.sampling, merge=True).deviations[:, 0]
+        except InputError:
+            return covariance * np.nan
+        for code in np.flatnonzero(self.stage < 0):
+            alone = (own * (self.domain == code))[:, None]
+            covariance[code] = design_variance(alone, self.sampling, merge=True).deviations[:, 0] @ deviations
+        return slope**2 * (deviations @ deviations) + 2 * slope * covariance
 
     def _values(self, indicator: Indicator, y: Array, weight: Array, total: bool) -> Array:
         """NaN where a replicate leaves a domain no weight."""

@@ -79,7 +79,7 @@ def test_curved_effects_and_informative_strata_are_flagged():
 
 def test_a_failed_check_is_judged_by_what_it_moves():
     data = survey(clusters=300)
-    checks = quick(SIMPLE, data, WEIGHTS, cluster_selection=None, unit_selection=None).check()
+    checks = quick(SIMPLE, data, WEIGHTS, draws=3000, cluster_selection=None, unit_selection=None).check()
     row = checks.table.set_index("check").loc["cluster selection informative"]
     assert list(row[["verdict", "moves", "mended", "action"]]) == ["fail", "estimate", True, False]
     assert "posterior of Intercept is off" in row["matters"]
@@ -99,7 +99,7 @@ def test_heavy_tails_lengthen_an_interval_and_move_no_estimate():
 def test_what_calibration_cannot_mend_is_not_trusted():
     data = survey(clusters=200)
     bent = data.assign(y=data.y + 5 * (np.log(data["size"]) - 5) ** 2)
-    checks = quick(SIMPLE, bent, cluster_selection=LognormalSize("size")).check()
+    checks = quick(SIMPLE, bent, draws=3000, cluster_selection=LognormalSize("size")).check()
     assert "size linearity" in set(checks.table.check[checks.table.action])
     assert not checks.trusted
     assert "no weights for a stage" in checks.reasons[0]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from samplemodel import Design, FlexibleSize, InputError, LognormalSize, SampleModel, load, pml
-from samplemodel.population.transforms import Transform
+from samplemodel.population.transforms import PowerTransform
 from samplemodel.simulate import recovery_study
 
 DATA = survey(clusters=100).assign(
@@ -92,7 +92,7 @@ def test_a_value_that_the_transform_cannot_take_suggests_a_shift_that_works():
 @given(power=st.floats(-1, 2), shift=st.floats(0, 5))
 def test_the_way_back_undoes_the_transform_and_is_always_finite(power, shift):
     y, values = np.array([[0.5], [3.0], [40.0]]), {"lambda": power}
-    transform = Transform.of("box-cox", shift, y, "y")
+    transform = PowerTransform.of("box-cox", shift, y, "y")
     np.testing.assert_allclose(transform.inverse(transform.forward(y, values), values), y, rtol=1e-6)
     ends = transform.inverse(np.array([-1e9, 1e9]), values)
     assert -shift <= ends[0] < 0.5 and 40 < ends[1] <= 100.001 * (40 + shift)
@@ -112,7 +112,7 @@ def test_an_ordinal_fit_is_checked_for_proportional_odds_and_saved(tmp_path):
     assert verdict(fit) == "ok"
     assert_round_trips(fit, tmp_path / "fit.nc")
     # Above the lowest level, x no longer matters.
-    data["grade"] = pd.Categorical.from_codes((latent > 0) * rng.integers(1, 4, len(DATA)), **labels)
+    data["grade"] = pd.Categorical.from_codes((latent + 3 * DATA.x > 0) * rng.integers(1, 4, len(DATA)), **labels)
     assert verdict(quick("grade ~ x + (1 | g)", data, WEIGHTS, **arguments)) == "fail"
 
 

@@ -145,8 +145,12 @@ def test_workers_end_with_a_killed_parent_though_its_id_stays():
         assert parent.communicate(timeout=50)[0] == b""
 
 
-def test_a_dask_cluster_gives_the_same_figures_though_a_worker_dies(tmp_path):
+def test_a_dask_cluster_gives_the_same_figures_though_a_worker_dies(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
+
+    from samplemodel.bayes.engine.nuts import run_nuts
+
+    monkeypatch.setattr("samplemodel.bayes.sampling.run_nuts", run_nuts)  # The workers know nothing of --stream.
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=str(tmp_path), **options) as cluster:

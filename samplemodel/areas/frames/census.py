@@ -22,18 +22,21 @@ class Cells:
     """Each cell stands for `count` units of `weight` people each.
 
     A `piece` is the part of a cluster that lies in one area. Cells of a piece are adjacent, as are a cluster's pieces.
+    `line` is each cell's threshold, if that is a column.
     """
 
     units: Units
     count: Array
     weight: Array
     piece: Array
+    line: Array | None = None
 
     def __len__(self) -> int:
         return len(self.piece)
 
     def take(self, index: Any) -> "Cells":
-        return Cells(self.units.take(index), self.count[index], self.weight[index], self.piece[index])
+        line = None if self.line is None else self.line[index]
+        return Cells(self.units.take(index), self.count[index], self.weight[index], self.piece[index], line)
 
     def means(self, group: Array) -> Array:
         """Of the fixed terms, in the groups to which the cells belong."""
@@ -57,11 +60,12 @@ class Cells:
         return merged, np.searchsorted(key[order][starts], key)
 
 
-def evaluate(sample: Sample, table: pd.DataFrame, varying: list[str]) -> tuple[Array, Array, Array]:
-    """The fixed terms, the random terms of every level from the lowest up, and the offset."""
+def evaluate(sample: Sample, table: pd.DataFrame, varying: list[str]) -> tuple[Array, Array, Array, Array]:
+    """The fixed terms, the random terms of every level from the lowest up, the offset, and the spread's terms."""
     X = sample.fixed.on(table, varying)
     Z = np.hstack([matrix.on(table, varying) for level in sample.levels for matrix in level.matrices])
-    return X, Z, sample.offset_matrix.on(table, varying)[:, 0] if sample.offset_matrix else np.zeros(len(table))
+    offset = sample.offset_matrix.on(table, varying)[:, 0] if sample.offset_matrix else np.zeros(len(table))
+    return X, Z, offset, sample.spread.on(table, varying) if sample.spread else np.empty((len(table), 0))
 
 
 def require_filled(column: pd.Series, remedy: str) -> None:
@@ -72,32 +76,46 @@ def require_filled(column: pd.Series, remedy: str) -> None:
         )
 
 
-def read_cells(sample: Sample, table: pd.DataFrame, cluster: Array, piece: Array, weight: Array | None) -> Cells:
-    """`cluster`, `piece` and `weight` describe the table's rows."""
-    columns = [table[find_column(name, table.columns, "the census")] for name in sample.formula.covariates]
+def read_cells(
+    sample: Sample,
+    table: pd.DataFrame,
+    cluster: Array,
+    piece: Array,
+    weight: Array | None,
+    count: Array | None,
+    line: Array | None,
+) -> Cells:
+    """The arrays describe the table's rows, and are as in `Cells`."""
+    columns = [table[find_column(name, table.columns, "the census")] for name in sample.covariates]
     for column in columns:
         require_filled(column, "Every unit needs its covariates: fill them in.")
-    rows, count = _distinct(piece, columns if weight is None else [*columns, weight])
-    widths = len(sample.terms), sum(len(level.terms) for level in sample.levels)
+    rows, count = _distinct(piece, [*columns, *(values for values in (weight, line) if values is not None)], count)
+
+    widths = [len(sample.terms), sum(len(level.terms) for level in sample.levels)]
+    widths.append(len(sample.spread.coefficients) if sample.spread else 0)
     precision = float if len(rows) * sum(widths) < _DOUBLE_PRECISION_ENTRIES else np.float32
-    X, Z, offset = (np.empty((len(rows), *shape), precision, "F") for shape in (widths[:1], widths[1:], ()))
+    X, Z, W = (np.empty((len(rows), width), precision, "F") for width in widths)
+    offset = np.empty(len(rows), precision)
     for block in blocks(len(rows), _ROWS_AT_ONCE):
         part = pd.DataFrame({column.name: column.array[rows[block]] for column in columns}, table.index[rows[block]])
-        X[block], Z[block], offset[block] = evaluate(sample, part, [])
+        X[block], Z[block], offset[block], W[block] = evaluate(sample, part, [])
     weight = np.broadcast_to(1.0, len(rows)) if weight is None else weight[rows]
-    return Cells(Units(X, Z, offset, cluster[rows]), count, weight, piece[rows])
+    return Cells(
+        Units(X, Z, offset, cluster[rows], W), count, weight, piece[rows], None if line is None else line[rows]
+    )
 
 
-def _distinct(piece: Array, columns: list[Any]) -> tuple[Array, Array]:
-    """One row of each kind, sorted by piece, and how many there are of it. If few rows repeat, all are kept."""
+def _distinct(piece: Array, columns: list[Any], count: Array | None) -> tuple[Array, Array]:
+    """One row of each kind, sorted by piece, and how many units are of it. If few rows repeat, all are kept."""
     # A random part of a long census shows at little cost that hardly any row repeats.
     trial = np.random.default_rng(0).choice(len(piece), min(len(piece), _ROWS_AT_ONCE), replace=False)
     hopeless = _kinds(piece[trial], [column.take(trial) for column in columns], 0.99) is None
     if hopeless or (kind := _kinds(piece, columns, 0.5)) is None:
-        return np.argsort(piece, kind="stable"), np.broadcast_to(1, len(piece))
+        order = np.argsort(piece, kind="stable")
+        return order, np.broadcast_to(1, len(piece)) if count is None else count[order]
     first = first_rows(kind)
     order = np.argsort(piece[first], kind="stable")
-    return first[order], np.bincount(kind)[order]
+    return first[order], np.bincount(kind, count).astype(np.int64)[order]
 
 
 def _kinds(piece: Array, columns: list[Any], most: float) -> Array | None:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from samplemodel.areas.frames import agreement, frame_columns
+from samplemodel.areas.frames import agreement, comparison, frame_columns
 from samplemodel.areas.frames.census import Cells, evaluate, first_rows, read_cells, require_filled
 from samplemodel.areas.frames.counts import Link, read_counts
 from samplemodel.areas.frames.observed import observed_counts, runs
@@ -18,7 +18,7 @@ from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, group_starts
 from samplemodel.core.errors import InputError, Note, listing
 from samplemodel.population.question import By, Question, listed
-from samplemodel.survey.columns import person_weights
+from samplemodel.survey.columns import person_weights, read_lines
 from samplemodel.survey.sample import Sample
 
 _CELLS_IN_A_BLOCK = 16_384
@@ -38,8 +38,8 @@ class Frame:
 
     Attributes
     ----------
-    table, areas
-        The rows as given, and their grouping into the areas that are predicted: by default the clusters.
+    table, row_cluster, areas
+        The rows as given, each one's cluster, and their grouping into the areas that are predicted: by default the clusters.
     cells, piece_area
         The census's cells or each cluster's means, sorted by standing and cluster; and the area of each piece.
     position
@@ -48,12 +48,13 @@ class Frame:
         The number of units, or NaN, of the frame's clusters and of the sample's.
     size_is_count, counts_known
         Whether the size model describes that number, and whether it can be had one way or another.
-    weights
-        The census's column of people in each row.
+    weights, line_column
+        The census's columns of the people in each row, and of its threshold.
     """
 
     labels: pd.Index
     table: pd.DataFrame
+    row_cluster: Array
     areas: Groups
     clusters: Clusters
     upper: UpperLevel | None
@@ -69,6 +70,7 @@ class Frame:
     counts_known: bool
     link: Link | None
     weights: str | None
+    line_column: str | None
     notes: list[Note]
 
     @cached_property
@@ -85,6 +87,13 @@ class Frame:
     def _cell_runs(self) -> tuple[Array, Array]:
         """Where each cluster's cells start, and how many there are."""
         return first_rows(self.cells.units.cluster), np.bincount(self.cells.units.cluster)
+
+    @cached_property
+    def area_sizes(self) -> Array:
+        """The people in each area, or NaN where a cluster's number of units is unknown."""
+        cells = self.cells
+        people = cells.count * cells.weight if self.is_census else self.count[cells.units.cluster]
+        return np.bincount(self.piece_area[cells.piece], people)
 
     def cells_of(self, chosen: Array) -> Cells:
         """The cells of these clusters, which `units.cluster` then indexes."""
@@ -115,12 +124,17 @@ class Frame:
 
 
 def read_frame(spec: Specification, data: object, question: Question) -> Frame:
-    sample, units, weights, partial = spec.sample, question.units, question.weights, bool(question.partial)
+    sample, units, partial = spec.sample, question.units, bool(question.partial)
     table, notes = frame_columns.read_rows(sample, data)
+    row_counts = None
+    if question.counts is not None:
+        row_counts, remarks = frame_columns.read_row_counts(table, question.counts)
+        table, row_counts, notes = table[row_counts > 0], row_counts[row_counts > 0], notes + remarks
     cluster, labels = frame_columns.read_ids(sample, 0, table)
-    found = frame_columns.find_sampled(sample.clusters, labels, partial)
+    found, remarks = frame_columns.find_sampled(sample.clusters, labels, partial)
+    notes += remarks
     position, rows = frame_columns.positions(found, len(labels)), np.bincount(cluster)
-    census = _is_census(sample, rows, found, labels, question.census, weights, units)
+    census = _is_census(sample, rows, found, labels, question)
     areas = _areas(table, question.by) if listed(question.by) else Groups(labels, cluster)
     first = frame_columns.constant_columns(spec.cluster, table, cluster, labels)
 
@@ -129,7 +143,10 @@ def read_frame(spec: Specification, data: object, question: Question) -> Frame:
     if upper is not None:
         standing[upper.position[upper.parent] < 0] = Standing.OUT_OF_REACH
     piece, piece_area = _pieces(cluster, standing, areas)
-    cells = _census_cells(sample, table, cluster, piece, weights) if census else _mean_cells(sample, table, piece)
+    if census:
+        cells = _census_cells(sample, table, cluster, piece, question, row_counts)
+    else:
+        cells = _mean_cells(sample, table, piece)
     stratum = frame_columns.strata(sample, spec.cluster, first) if upper is None else upper.position[upper.parent]
     clusters = Clusters(cells.means(cells.units.cluster), stratum, frame_columns.log_sizes(spec.cluster, first))
 
@@ -142,6 +159,8 @@ def read_frame(spec: Specification, data: object, question: Question) -> Frame:
     _require_enough_units(sample, sampled_count, census)
     clusters, remarks = agreement.reconcile(spec.cluster, clusters, found, standing != Standing.OUT_OF_REACH, partial)
     notes += [*remarks, *agreement.compare_covariates(sample, clusters.X, np.asarray(labels), found)]
+    notes += comparison.compare_means(spec, cells, clusters.X, found, census)
+    notes += comparison.compare_numbers(sample, cells, found, partial, question.weights) if census else []
     wanting = np.isnan(count).any() or (spec.cluster and np.isnan(clusters.log_size[position < 0]).any())
     link = Link.fit(spec, sampled_count, clusters) if wanting else None
     if upper is not None:
@@ -152,6 +171,7 @@ def read_frame(spec: Specification, data: object, question: Question) -> Frame:
     return Frame(
         labels=labels,
         table=table,
+        row_cluster=cluster,
         areas=areas,
         clusters=clusters,
         upper=upper,
@@ -166,22 +186,18 @@ def read_frame(spec: Specification, data: object, question: Question) -> Frame:
         size_is_count=size_is_count,
         counts_known=size_is_count or link is not None or not np.isnan(count).any(),
         link=link,
-        weights=weights,
+        weights=question.weights,
+        line_column=question.line_column(sample.family),
         notes=notes,
     )
 
 
-def _is_census(
-    sample: Sample,
-    rows: Array,
-    found: Array,
-    labels: pd.Index,
-    said: bool | None,
-    weights: str | None,
-    units: str | None,
-) -> bool:
-    """Whether the rows are units, from what the user `said` or else from the `rows` of the sampled clusters."""
-    census, listed = said, found >= 0
+def _is_census(sample: Sample, rows: Array, found: Array, labels: pd.Index, question: Question) -> bool:
+    """Whether the rows are units, from what the user said or else from the `rows` of the sampled clusters."""
+    said, weights, units = question.census, question.weights, question.units
+    if question.counts is not None and (said is False or units):
+        raise InputError("counts= is for a census whose rows are cells of alike units. Drop it, or units= and census=.")
+    census, listed = True if question.counts is not None else said, found >= 0
     if census is None and listed.any():
         enough = rows[found[listed]] >= sample.clusters.counts[listed]
         census = bool(enough.mean() > 0.9 and np.mean(rows[found[listed]] > 1) > 0.3)
@@ -192,7 +208,7 @@ def _is_census(
     if not census and rows.max() > 1:
         raise InputError(
             f"The frame has duplicate ids: {labels.name} {listing(labels[rows > 1])}. Give one row for each cluster, "
-            "or one for each unit of the population with census=True."
+            "or one for each unit of the population with census=True. For a table of cells, name their counts=."
         )
     if census and units:
         raise InputError("A census gives each cluster's number of units by its rows. Drop units=.")
@@ -220,13 +236,17 @@ def _pieces(cluster: Array, standing: Array, areas: Groups) -> tuple[Array, Arra
 
 def _mean_cells(sample: Sample, table: pd.DataFrame, piece: Array) -> Cells:
     order, ones = np.argsort(piece), np.ones(len(table))
-    units = Units(*evaluate(sample, table, sample.unit_variables), np.arange(len(table)))
+    X, Z, offset, W = evaluate(sample, table, sample.unit_variables)
+    units = Units(X, Z, offset, np.arange(len(table)), W)
     return Cells(units.take(order), ones, ones, piece[order])
 
 
-def _census_cells(sample: Sample, table: pd.DataFrame, cluster: Array, piece: Array, weights: str | None) -> Cells:
+def _census_cells(
+    sample: Sample, table: pd.DataFrame, cluster: Array, piece: Array, question: Question, counts: Array | None
+) -> Cells:
+    weights, line = question.weights, question.line_column(sample.family)
     people = None if weights is None else person_weights(table, weights)
-    cells = read_cells(sample, table, cluster, piece, people)
+    cells = read_cells(sample, table, cluster, piece, people, counts, read_lines(table, line) if line else None)
     if people is None or not sample.family.takes_failures:
         return cells
     if (people != np.round(people)).any():
@@ -243,7 +263,9 @@ def _require_enough_units(sample: Sample, count: Array, census: bool) -> None:
         elif sample.family.has_trials:
             remedy = "if a row holds several trials, name their number with weights="
         else:
-            remedy = "a census needs a row for every unit, sampled or not"
+            remedy = (
+                "a census needs a row for every unit, sampled or not, or else its rows' numbers of units as counts="
+            )
         raise InputError(
             f"The frame gives {level.name} {level.labels[bad]} a size of {count[bad]:g}, below its {seen[bad]} "
             f"sampled units. Correct the frame; {remedy}."

@@ -1,5 +1,6 @@
 """Reads a frame's rows, ids, strata and size measures, at either level of the model."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,17 @@ from samplemodel.areas.frames.census import first_rows
 from samplemodel.bayes.selection.base import ClusterSelection
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
-from samplemodel.survey.columns import as_table, find_column, is_number, match_column, take_columns, tidy_labels
+from samplemodel.survey.columns import (
+    as_table,
+    find_column,
+    folded,
+    is_number,
+    lookalikes,
+    match_column,
+    numbers,
+    take_columns,
+    tidy_labels,
+)
 from samplemodel.survey.ids import match_ids
 from samplemodel.survey.level import Level
 from samplemodel.survey.sample import Sample
@@ -70,16 +81,68 @@ def read_ids(sample: Sample, level: int, table: pd.DataFrame) -> tuple[Array, pd
     return merged.astype(np.int32)[code], pd.Index(labels, name=name)
 
 
-def find_sampled(level: Level, labels: pd.Index, partial: bool) -> Array:
+def read_row_counts(table: pd.DataFrame, name: str) -> tuple[Array, list[Note]]:
+    """The whole number of units for which each row stands. Rounding errors are carried on to the next row."""
+    values = numbers(table[find_column(name, table.columns, "the census")], "counts")
+    if not (good := np.isfinite(values) & (values >= 0)).all() or values.sum() < 1:
+        row = int(np.argmin(good))
+        raise InputError(
+            f"counts {name!r} is {values[row]:g} in row {table.index[row]} of the census. It must be the number of "
+            "units for which each row stands: fill it in, or drop the row."
+        )
+    counts = np.diff(np.round(np.cumsum(values)), prepend=0).astype(np.int64)
+    text = f"counts {name!r} holds fractions. They are rounded up or down, such that their total is kept."
+    return counts, [Note(text, code="frame.counts-rounded")] * (not np.allclose(counts, values, rtol=0))
+
+
+def find_sampled(level: Level, labels: pd.Index, partial: bool) -> tuple[Array, list[Note]]:
     """Where each sampled cluster is among the frame's `labels`, or -1."""
-    found = match_ids(level.labels, np.asarray(labels))
+    found, notes = match_names(level.labels, np.asarray(labels), level.name)
     if (found < 0).any() and not partial:
         raise InputError(
             f"{(found < 0).sum()} sampled clusters are not in the frame: {level.name} "
             f"{listing(level.labels[found < 0])}. The frame must list every cluster of the population, with the "
             "sample's ids; if it lists only those wanted, say partial=True."
         )
-    return found
+    return found, notes
+
+
+def match_names(sampled: Array, listed: Array, name: str) -> tuple[Array, list[Note]]:
+    """As `match_ids`. Names that are then left over match if they differ only in case, spacing or Unicode form."""
+    found, notes = match_ids(sampled, listed), []
+    if listed.dtype.kind in "iuf":
+        return found, notes
+    if twins := lookalikes(listed):
+        text = (
+            f"The frame's {name} has both {twins[0]!r} and {twins[1]!r}, which differ only in {_difference(*twins)}. "
+            "They are taken as two places; if they are one, spell them alike."
+        )
+        notes.append(Note(text, DataWarning, "frame.lookalike-names"))
+    lost, free = np.flatnonzero(found < 0), np.setdiff1d(np.arange(len(listed)), found)
+    if not len(lost):
+        return found, notes
+    wanted, offered = (
+        pd.Index([folded(label) for label in side], dtype=object) for side in (sampled[lost], listed[free])
+    )
+    single = ~offered.duplicated(keep=False)
+    found[lost] = np.where(
+        wanted.duplicated(keep=False), -1, np.r_[free[single], -1][offered[single].get_indexer(wanted)]
+    )
+    if len(mended := lost[found[lost] >= 0]):
+        first, second = str(sampled[mended[0]]), str(listed[found[mended[0]]])
+        text = (
+            f"{len(mended):,} names of {name} differ between the survey and the frame only in "
+            f"{_difference(first, second)}, as {first!r} and {second!r} do. They are taken as the same; spell them alike."
+        )
+        notes.append(Note(text, DataWarning, "frame.names-differ"))
+    return found, notes
+
+
+def _difference(first: str, second: str) -> str:
+    composed = [unicodedata.normalize("NFC", name) for name in (first, second)]
+    if composed[0] == composed[1]:
+        return "their Unicode form (accents as separate characters, as macOS writes them)"
+    return "case (capital letters)" if composed[0].casefold() == composed[1].casefold() else "case, spacing or the like"
 
 
 def positions(found: Array, count: int) -> Array:

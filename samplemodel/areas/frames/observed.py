@@ -1,6 +1,6 @@
 """The sampled units as members of the population. For a binomial outcome these are the single trials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,8 +33,7 @@ def observed(sample: Sample, position: Array) -> Observed:
     """Those of the sampled clusters at `position`, which `units.cluster` then indexes."""
     counts = sample.clusters.counts[position]
     row, cluster = runs(sample.clusters.starts[position], counts), np.repeat(np.arange(len(position)), counts)
-    Z = np.hstack([level.Z[row] for level in sample.levels])
-    units = Units(sample.X[row], Z, sample.offset[row], cluster)
+    units = replace(Units.of(sample).take(row), cluster=cluster)
     if not sample.family.has_trials:
         return Observed(sample.y[row], units, row)
     trials = sample.trials[row].astype(np.int64)

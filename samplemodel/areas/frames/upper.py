@@ -41,7 +41,7 @@ def read_upper(
     """`cluster` is each row's, and `labels` and `position` describe those clusters. The means are still to be added."""
     sample, level = spec.sample, spec.sample.levels[1]
     group, group_labels = frame_columns.read_ids(sample, 1, table)
-    found, parent = frame_columns.find_sampled(level, group_labels, partial), group[first_rows(cluster)]
+    (found, notes), parent = frame_columns.find_sampled(level, group_labels, partial), group[first_rows(cluster)]
     group_position = frame_columns.positions(found, len(group_labels))
     moved = (position >= 0) & (group_position[parent] != sample.clusters.parent[position])
     moved[cluster[parent[cluster] != group]] = True
@@ -56,6 +56,5 @@ def read_upper(
         first = frame_columns.constant_columns(spec.upper, table, group, group_labels)
         stratum, log_size = frame_columns.strata(sample, spec.upper, first), frame_columns.log_sizes(spec.upper, first)
         groups = replace(groups, stratum=stratum, log_size=log_size)
-    return UpperLevel(
-        parent, group_position, *agreement.reconcile(spec.upper, groups, found, np.ones(count, bool), partial)
-    )
+    groups, remarks = agreement.reconcile(spec.upper, groups, found, np.ones(count, bool), partial)
+    return UpperLevel(parent, group_position, groups, [*notes, *remarks])

@@ -50,6 +50,7 @@ def corrected(spec: Specification, draws: Draws, rng: np.random.Generator) -> Dr
 def _measured(spec: Specification, draws: Draws) -> tuple[Array, Array]:
     """Each cluster's effect as its own units estimate it, by one Newton step, and that estimate's variance."""
     assert spec.unit is not None and spec.unit.fixed_cells is not None
+    draws = draws.at_sample()
     level, units, sd = spec.sample.clusters, Units.of(spec.sample), draws.residual_sd
     eta, step = draws.predictor(units, draws.with_areas(draws.effects)), 0.02 * sd
     below, here, above = (np.log(spec.unit.rate(draws, eta + k * step, units)) for k in (-1, 0, 1))

@@ -100,12 +100,12 @@ class Averages:
         # If the clusters are alike in their numbers of units too, their units' mean error is dealt with the intercept.
         same_counts = len(np.unique(frame.count[np.concatenate(groups)])) == 1
         with_error = len(groups) > 1 and same_counts and self.indicator.linear
-        with_error &= part.spec.sample.clusters.terms[0] == "Intercept"
+        with_error &= part.spec.sample.clusters.terms[0] == "Intercept" and part.spec.spread is None
         if with_error:
             effects[:, :, 0] += part.draws.residual_sd / np.sqrt(count) * rng.standard_normal(effects.shape[:2])
         pack = effects if len(count) == 1 else np.dstack([effects, count])
         for some, hand in zip(groups, _dealt(pack, [len(some) for some in groups], rng), strict=True):
-            here = part.with_upper(hand[:, :, : effects.shape[2]], frame, some)
+            here = part.with_upper(hand[:, :, : effects.shape[2]], frame, some, rng)
             sizes = hand[:, :, -1] if len(count) > 1 else draw_counts(part, frame, some, log_size, rng)
             position = frame.position[some] if frame.standing[first[0]] == Standing.SAMPLED else None
             block = MeansBlock(part, self.indicator, frame.cells_of(some).units, here, position)

@@ -36,6 +36,9 @@ def approximations(spec: Specification, target: Target) -> list[Note]:
             "clusters is taken as normal, and as in the sample; a census needs no such step."
         )
         notes.append(Note(text, ApproximationWarning, "prediction.from-means"))
+    if not frame.is_census and sample.spread and set(sample.spread.formula.covariates) & set(sample.unit_variables):
+        text = "The frame has only the means of sigma's covariates, so each cluster's units get the spread at those."
+        notes.append(Note(text, ApproximationWarning, "prediction.spread-at-means"))
     if allocation.needs_correction(spec) and not allocation.can_correct(spec):
         text = (
             "With random slopes, fixed stratum sizes are not corrected for, so intervals given size may be too short."

@@ -1,53 +1,72 @@
-"""Joint draws of an indicator that needs all of an area's units at once: a few whole populations at a time."""
+"""Joint draws of indicators that need all of an area's units at once: a few whole populations at a time."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from samplemodel.areas.frames.frame import Frame
+from samplemodel.areas.frames.observed import observed_counts
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.from_census import CensusBlock
+from samplemodel.areas.simulation.grouping import Grouping
 from samplemodel.areas.simulation.outcomes import TILE
 from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core.arrays import Array, blocks
-from samplemodel.population.indicators.base import Indicator
+from samplemodel.core.errors import Note
+from samplemodel.population.indicators.base import Average, Indicator
+from samplemodel.population.indicators.function import UserFunction
 
-_VALUES_AT_ONCE, _FEWEST_DRAWS = 2_000_000, 4
-# Groups whose sizes are within this ratio are padded to one length, and sorted together.
-_SIZE_RATIO = 1.25
+_VALUES_AT_ONCE, _FEWEST_DRAWS = 1_000_000, 4
+# Beyond this many units, fewer are simulated in crowded cells. An area keeps at least this many, and this many for
+# each unit that was sampled in it.
+_MOST_UNITS, _KEPT_IN_AREA, _KEPT_PER_SAMPLED = 2_000_000, 5_000, 100
 
 
-@dataclass(frozen=True, eq=False)
 class Distributions:
-    parts: list[Part]
-    frame: Frame
-    indicator: Indicator
-    tasks: Tasks
+    """All the `indicators` are worked out from the same populations, which are the same whatever the groups.
 
-    def draw(self, group_of_area: Array) -> Array:
-        """(draws, groups). The simulated populations are the same whatever the groups."""
+    With `national`, the first pass also serves the whole frame as one group.
+    """
+
+    def __init__(
+        self, parts: list[Part], frame: Frame, indicators: Sequence[Indicator], tasks: Tasks, national: bool
+    ) -> None:
+        self.parts, self.indicators = parts, list(indicators)
+        self.frame, self.notes = _thinned(frame, observed_counts(parts[0].spec.sample))
+        # A user's function need not be safe on several threads.
+        self.tasks = replace(tasks, cores=1) if any(isinstance(each, UserFunction) for each in indicators) else tasks
+        areas, unsummed = np.arange(len(frame.areas)), [each for each in indicators if not isinstance(each, Average)]
+        self.known = self._simulate([(areas, self.indicators), *[(0 * areas, unsummed)] * national])
+
+    def draw(self, indicator: Indicator, group_of_area: Array) -> Array:
+        """(categories, draws, groups)."""
+        key = indicator, group_of_area.astype(np.int64).tobytes()
+        return self.known[key] if key in self.known else self._simulate([(group_of_area, [indicator])])[key]
+
+    def _simulate(self, wanted: list[tuple[Array, list[Indicator]]]) -> dict[tuple[Indicator, bytes], Array]:
         frame, cells = self.frame, self.frame.cells
-        group = np.repeat(group_of_area[frame.piece_area[cells.piece]], cells.count)
-        batches = _batches(group, np.repeat(cells.weight, cells.count))
-        at_once = max(_VALUES_AT_ONCE // len(group), _FEWEST_DRAWS)
+        area, weight = np.repeat(frame.piece_area[cells.piece], cells.count), np.repeat(cells.weight, cells.count)[None]
+        lines = None if cells.line is None else np.repeat(cells.line, cells.count)
+        groupings = [(Grouping(group_of_area[area]), indicators) for group_of_area, indicators in wanted]
+        at_once = max(_VALUES_AT_ONCE // len(area), _FEWEST_DRAWS)
         plan = frame.blocks(np.ones(len(frame.labels), dtype=bool), len(frame.labels), TILE // min(at_once, 32))
         census = [
             [CensusBlock(part, frame, chosen, self.tasks.generator(2, number)) for number, chosen in enumerate(plan)]
             for part in self.parts
         ]
         spans = [(k, span) for k, part in enumerate(self.parts) for span in blocks(len(part.draws), at_once)]
-        units, groups = len(group), group.max() + 1
 
-        def task(number: int, rng: np.random.Generator) -> Array:
+        def task(number: int, rng: np.random.Generator) -> list[Array]:
             k, span = spans[number]
-            y = _populations(self.parts[k].take(span), census[k], units, rng)
-            values = np.empty((len(y), groups))
-            for members, places, weights in batches:
-                for some in blocks(len(y), TILE // places.size):
-                    values[some, members] = self.indicator.of(y[some].take(places, axis=1), weights)
-            return values
+            y = _populations(self.parts[k].take(span), census[k], len(area), rng)
+            return [
+                each for grouping, indicators in groupings for each in grouping.values(indicators, y, weight, lines)
+            ]
 
-        return np.vstack(list(self.tasks.run(task, len(spans))))
+        keys = [(each, groups.astype(np.int64).tobytes()) for groups, indicators in wanted for each in indicators]
+        found = zip(*self.tasks.run(task, len(spans)), strict=True)
+        return {key: np.concatenate(parts, axis=1) for key, parts in zip(keys, found, strict=True)}
 
 
 def _populations(part: Part, census: list[CensusBlock], units: int, rng: np.random.Generator) -> Array:
@@ -61,16 +80,22 @@ def _populations(part: Part, census: list[CensusBlock], units: int, rng: np.rand
     return y
 
 
-def _batches(group: Array, weight: Array) -> list[tuple[Array, Array, Array]]:
-    """Groups of about one size, with their units and weights as (groups, longest). Padding has the weight 0."""
-    order, sizes = np.argsort(group, kind="stable").astype(np.int32), np.bincount(group)
-    starts, size_class, batches = np.cumsum(sizes) - sizes, np.floor(np.log(sizes) / np.log(_SIZE_RATIO)), []
-    for each in np.unique(size_class):
-        alike = np.flatnonzero(size_class == each)
-        step = np.arange(sizes[alike].max())
-        for block in blocks(len(alike), TILE // len(step)):
-            members = alike[block]
-            real = step < sizes[members, None]
-            places = order[starts[members, None] + step * real]
-            batches.append((members, places, weight[places] * real))
-    return batches
+def _thinned(frame: Frame, sampled: Array) -> tuple[Frame, list[Note]]:
+    """A very large census with fewer units in each cell, who stand for more people. `sampled` is by sampled cluster."""
+    cells, seen = frame.cells, np.r_[sampled, 0][frame.position]
+    if cells.count.sum() <= _MOST_UNITS:
+        return frame, []
+    area, cluster = frame.piece_area[cells.piece], cells.units.cluster
+    by_area = np.maximum(_KEPT_PER_SAMPLED * np.bincount(frame.piece_area, seen[frame.piece_cluster]), _KEPT_IN_AREA)
+    share = np.maximum(
+        (by_area / np.bincount(area, cells.count))[area], (_KEPT_PER_SAMPLED * seen / frame.count)[cluster]
+    )
+    count = np.ceil(cells.count * np.minimum(share, 1)).astype(np.int64)
+    if count.sum() > cells.count.sum() / 2:
+        return frame, []
+    text = (
+        f"To save time, {count.sum():,} simulated units stand for the census's {cells.count.sum():,}. That lengthens "
+        "an interval by about 1%."
+    )
+    cells = replace(cells, count=count, weight=cells.weight * cells.count / count)
+    return replace(frame, cells=cells, count=np.bincount(cluster, count)), [Note(text, code="prediction.thinned")]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from samplemodel.areas.calibration.complement import complement_shift
 from samplemodel.areas.frames.counts import IMPUTATIONS
 from samplemodel.areas.frames.frame import Frame, Standing
 from samplemodel.areas.frames.observed import observed_counts
@@ -23,18 +24,28 @@ _SIMULATED_PER_SAMPLED = 25
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The posterior given one imputation. `upper` is (draws, the frame's upper-level areas, terms), or None."""
+    """The posterior given one imputation. `upper` is (draws, the frame's upper-level areas, terms), or None.
+
+    If the areas have effects on the spread, those are its last term. `shift` calibrates the complement rule.
+    """
 
     spec: Specification
     draws: Draws
     upper: Array | None
+    shift: Array | None = None
 
     @classmethod
-    def of(cls, spec: Specification, draws: Draws, frame: Frame, rng: np.random.Generator) -> "Part":
-        return cls(spec, allocation.corrected(spec, draws, rng), _upper_effects(spec, draws, frame, rng))
+    def of(cls, spec: Specification, draws: Draws, frame: Frame, calibrated: bool, rng: np.random.Generator) -> "Part":
+        corrected, upper = allocation.corrected(spec, draws, rng), _upper_effects(spec, draws, frame, rng)
+        shift = complement_shift(spec, corrected, frame, rng) if calibrated else None
+        if shift is None or upper is None or frame.upper is None:
+            return cls(spec, corrected, upper, shift)
+        upper[:, :, 0] += shift * ((frame.upper.position < 0) & np.isnan(frame.upper.clusters.log_size))
+        return cls(spec, corrected, upper)
 
     def take(self, index: Any) -> "Part":
-        return Part(self.spec, self.draws.take(index), None if self.upper is None else self.upper[index])
+        upper, shift = (None if each is None else each[index] for each in (self.upper, self.shift))
+        return Part(self.spec, self.draws.take(index), upper, shift)
 
     @cached_property
     def within_covariance(self) -> Array:
@@ -45,11 +56,20 @@ class Part:
         weight = sample.overall_weight
         return (columns.T * weight) @ columns / (weight @ (1 - 1 / level.counts[level.index]))
 
-    def with_upper(self, effects: Array, frame: Frame, chosen: Array) -> Array:
-        """The clusters' effects followed by those of their areas, to go with the random terms of both levels."""
-        if self.upper is None or frame.upper is None:
-            return effects
-        return np.concatenate([effects, self.upper[:, frame.upper.parent[chosen]]], axis=2)
+    def with_upper(self, effects: Array, frame: Frame, chosen: Array, rng: np.random.Generator) -> Array:
+        """The clusters' effects followed by any of their areas and on their spread, as in `Draws.with_areas`."""
+        parts = [effects]
+        if self.upper is not None and frame.upper is not None:
+            parts.append(self.upper[:, frame.upper.parent[chosen]])
+        if self.spec.sample.spread_position == 0:
+            parts.append(_spread_effects(self.draws, frame.position[chosen], rng))
+        return np.dstack(parts) if len(parts) > 1 else effects
+
+
+def _spread_effects(draws: Draws, position: Array, rng: np.random.Generator) -> Array:
+    """Of the clusters with these places in the sample. Selection is taken not to depend on the spread."""
+    assert draws.spread_effects is not None
+    return np.where(position < 0, draws.new_spread_effects(len(position), rng), draws.spread_effects[:, position])
 
 
 def _upper_effects(spec: Specification, draws: Draws, frame: Frame, rng: np.random.Generator) -> Array | None:
@@ -66,7 +86,7 @@ def _upper_effects(spec: Specification, draws: Draws, frame: Frame, rng: np.rand
         effects[:, new] = spec.upper.simulate(level, frame.upper.clusters.take(new), "unsampled", rng)[0]
     elif new.any():
         effects[:, new] = level.new_effects(int(new.sum()), rng)
-    return effects
+    return np.dstack([effects, _spread_effects(draws, position, rng)]) if spec.sample.spread_position else effects
 
 
 def draw_clusters(part: Part, frame: Frame, chosen: Array, rng: np.random.Generator) -> tuple[Array, Array | None]:
@@ -80,6 +100,8 @@ def draw_clusters(part: Part, frame: Frame, chosen: Array, rng: np.random.Genera
         effects, log_size = _given_selection(part, spec.cluster, law, frame, chosen, rng)
     else:
         effects, log_size = draws.new_effects(len(chosen), rng), None
+    if part.shift is not None:
+        effects[:, :, 0] += part.shift * (np.isnan(frame.clusters.log_size) & ~frame.by_units)[chosen]
     if allocation.EXTRA_VARIANCE in draws.values:
         effects[:, :, 0] += np.sqrt(draws[allocation.EXTRA_VARIANCE]) * rng.standard_normal(effects.shape[:2])
     return effects, log_size

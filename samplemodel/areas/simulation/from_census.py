@@ -35,7 +35,7 @@ class CensusBlock:
 
     def effects(self, part: Part, rng: np.random.Generator) -> Array:
         """`part` holds some or all of the draws."""
-        return part.with_upper(draw_clusters(part, self.frame, self.chosen, rng)[0], self.frame, self.chosen)
+        return part.with_upper(draw_clusters(part, self.frame, self.chosen, rng)[0], self.frame, self.chosen, rng)
 
     def population(self, draws: Draws, effects: Array, rng: np.random.Generator) -> Array:
         """Every unit's outcome, as (draws, units), with the observed ones in their places."""
@@ -65,7 +65,7 @@ class CensusBlock:
         if links is not None:
             links = replace(links, candidates=np.searchsorted(np.cumsum(cells.count), links.candidates, "right"))
             apart[links.candidates] = True
-        if indicator.linear and not self.tilted:
+        if indicator.linear and not self.tilted and self.part.spec.spread is None:
             cells, went = cells.averaged(apart)
             links = None if links is None else replace(links, candidates=went[links.candidates])
         starts, tiles = group_starts(cells.piece), []
@@ -82,7 +82,7 @@ class CensusBlock:
         return np.concatenate(tiles, axis=-2)
 
     def _outcomes(self, draws: Draws, effects: Array, cells: Cells) -> Outcomes:
-        outcomes = Outcomes(self.part.spec, draws, _predictor(draws, cells.units, effects))
+        outcomes = Outcomes(self.part.spec, draws.at(cells.units, effects), _predictor(draws, cells.units, effects))
         if not self.tilted:
             return outcomes
         # Rates are scaled to the known sampling fraction, so rescaled weights do no harm.
@@ -99,7 +99,7 @@ def _predictor(draws: Draws, units: Units, effects: Array) -> Array:
     """`Draws.predictor` for units that are sorted by cluster, without copying a design matrix in single precision."""
     eta = np.add(draws.beta.astype(units.X.dtype) @ units.X.T, units.offset, dtype=float)
     lengths, intercepts = np.bincount(units.cluster), (units.Z == 1).all(axis=0)
-    eta += np.repeat(effects[:, :, intercepts].sum(axis=2), lengths, axis=1)
+    eta += np.repeat(effects[:, :, np.flatnonzero(intercepts)].sum(axis=2), lengths, axis=1)
     for term in np.flatnonzero(~intercepts):
         eta += np.repeat(effects[:, :, term], lengths, axis=1) * units.Z[:, term]
     return eta

@@ -52,10 +52,10 @@ class MeansBlock:
     def typical(self) -> Outcomes:
         """A unit at each cluster's means."""
         eta = self.part.draws.beta @ self.means.X.T
-        eta += np.einsum("dca,ca->dc", self.effects, self.means.Z)
+        eta += np.einsum("dca,ca->dc", self.effects[:, :, : self.means.Z.shape[1]], self.means.Z)
         if self.means.offset.any():
             eta += self.means.offset
-        return Outcomes(self.part.spec, self.part.draws, eta)
+        return Outcomes(self.part.spec, self.part.draws.at(self.means, self.effects), eta)
 
     def _located(self, units: Units) -> Units:
         assert self.position is not None
@@ -77,7 +77,7 @@ class MeansBlock:
         spec, draws, total = self.part.spec, self.part.draws, None
         for block in blocks(len(units.cluster), TILE // len(draws)):
             some = units.take(block)
-            outcomes = Outcomes(spec, draws, draws.predictor(some, self.effects))
+            outcomes = Outcomes(spec, draws.at(some, self.effects), draws.predictor(some, self.effects))
             if scale is not None:
                 outcomes = replace(outcomes, units=self._located(some), scale=scale[:, some.cluster])
             moments, starts = self.indicator.moments(outcomes), group_starts(some.cluster)
@@ -89,7 +89,11 @@ class MeansBlock:
     @cached_property
     def _spread(self) -> Array:
         """The linear predictor's standard deviation within a cluster, with the covariates' spread as in the sample."""
-        covariance, draws, effects = self.part.within_covariance, self.part.draws, self.effects
+        covariance, draws, effects = (
+            self.part.within_covariance,
+            self.part.draws,
+            self.effects[:, :, : self.means.Z.shape[1]],
+        )
         fixed, q = np.column_stack([draws.beta, np.ones(len(draws))]), effects.shape[2]
         variance = np.einsum("da,da->d", fixed @ covariance[q:, q:], fixed)[:, None]
         if covariance[:q].any():

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from samplemodel.areas.calibration.calibration import Calibration
+from samplemodel.areas.calibration.misfit import Misfit
 from samplemodel.areas.draws import AreaDraws
 from samplemodel.areas.groups import group_areas
 from samplemodel.areas.simulation import caveats
@@ -20,7 +22,6 @@ from samplemodel.core import limits
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, announce
 from samplemodel.population.indicators.base import Average
-from samplemodel.population.indicators.function import UserFunction
 from samplemodel.population.question import By
 
 T = TypeVar("T")
@@ -28,24 +29,35 @@ _KEPT_VALUES = 5_000_000
 
 
 class Joint(AreaDraws):
-    def __init__(self, target: Target, parts: list[Part], tasks: Tasks) -> None:
-        frame, indicator = target.frame, target.indicator
+    """An average needs no `populations`. With a `calibration`, every draw is corrected for the model's misfit."""
+
+    def __init__(
+        self,
+        target: Target,
+        parts: list[Part],
+        tasks: Tasks,
+        populations: Distributions | None,
+        calibration: Calibration | None,
+    ) -> None:
+        frame, indicator, areas = target.frame, target.indicator, np.arange(len(target.frame.areas))
         self.target, self.parts, self.seed = target, parts, tasks.seed
         self.labels, self.categories = frame.areas.labels, indicator.categories
         self.count = sum(len(part.draws) for part in parts)
+        self.populations, self.calibration = populations, calibration
+        self.misfit = calibration and calibration.misfit(indicator, areas)
         self.kept: Block | None = None
-        self.source: Averages | Distributions
-        if isinstance(indicator, Average):
-            self.source = Averages(parts, frame, indicator, tasks)
-            self.notes = self.source.notes()
+        if populations is None:
+            assert isinstance(indicator, Average)
+            self.averages = Averages(parts, frame, indicator, tasks)
+            self.notes = self.averages.notes()
             many = self.count * len(self.labels) * self.each > _KEPT_VALUES
             if many and len(frame.piece_area) == len(self.labels) and target.benchmark is None:
                 return
+            block = self._pooled(self.averages.map(lambda block: _sums(block, areas)), len(areas))
         else:
-            # A user's function need not be safe on several threads.
-            tasks = replace(tasks, cores=1) if isinstance(indicator, UserFunction) else tasks
-            self.source, self.notes = Distributions(parts, frame, indicator, tasks), []
-        self.kept = self._grouped(np.arange(len(self.labels)))
+            self.notes, block = populations.notes, self._simulated(areas)
+
+        self.kept = _corrected(block, self.misfit)
         if target.benchmark is not None:
             means, notes = target.benchmark.apply(self.kept.means, self.kept.sizes)
             self.kept, self.notes = replace(self.kept, means=means), self.notes + notes
@@ -60,13 +72,12 @@ class Joint(AreaDraws):
         groups = group_areas(frame.table, frame.areas, by)
         announce([*caveats.weighting(part, frame), *caveats.shared_by_groups(part, frame, groups)])
         counts = pd.DataFrame(np.transpose(frame.cluster_counts(groups.code)), groups.labels, ["clusters", "sampled"])
-        return counts, self._columns(self._grouped(groups.code))[1]
+        return counts, self._columns(self.grouped(groups.code))[1]
 
     def _blocks(self, function: Callable[[Block], T]) -> Iterator[T]:
         if self.kept is not None:
             return iter([function(self.kept)])
-        assert isinstance(self.source, Averages)
-        return self.source.map(function)
+        return self.averages.map(lambda block: function(_corrected(block, self.misfit)))
 
     def _columns(self, block: Block) -> tuple[Array, Array]:
         values = block.means * block.sizes if self.target.indicator.is_total else block.means
@@ -75,21 +86,41 @@ class Joint(AreaDraws):
         columns = (block.areas[:, None] * self.each + np.arange(self.each)).ravel()
         return columns, values.transpose(1, 2, 0).reshape(self.count, -1)
 
-    def _grouped(self, group_of_area: Array) -> Block:
-        """The draws of groups that are made of whole areas."""
-        groups = np.arange(group_of_area.max() + 1)
-        shape, most = (self.each, self.count, len(groups)), limits.STORED_VALUES // 5
-        limits.require_within(int(np.prod(shape)), most, "Groups times draws", "Use fewer of either.")
-        if isinstance(self.source, Averages):
-            means, sizes = _pooled(self._blocks(lambda block: _sums(block, group_of_area)), shape)
-            return Block(groups, means if self.categories else means[0], sizes)
-        values = self.source.draw(group_of_area)
+    def grouped(self, group_of_area: Array) -> Block:
+        """The draws of groups that are made of whole areas. What does not add up is calibrated anew for the groups."""
+        if isinstance(indicator := self.target.indicator, Average):
+            return self._pooled(self._blocks(lambda block: _sums(block, group_of_area)), group_of_area.max() + 1)
+        misfit = self.calibration and self.calibration.misfit(indicator, group_of_area)
+        return _corrected(self._simulated(group_of_area), misfit)
+
+    def _pooled(self, sums: Iterable[tuple[Array, Array, Array]], groups: int) -> Block:
+        require_room(self.each * self.count * groups)
+        totals, sizes = np.zeros((self.each, self.count, groups)), np.zeros((self.count, groups))
+        for present, total, size in sums:
+            totals[..., present] += total
+            sizes[:, present] += size
+        totals /= sizes
+        return Block(np.arange(groups), totals if self.categories else totals[0], sizes)
+
+    def _simulated(self, group_of_area: Array) -> Block:
+        assert self.populations is not None
+        sizes = np.bincount(group_of_area, self.target.frame.area_sizes)
+        require_room(self.each * self.count * len(sizes))
+        values = self.populations.draw(self.target.indicator, group_of_area)
         if not np.isfinite(values).all():
             raise InputError(
                 f"The {self.target.description} is not a finite number in {np.mean(~np.isfinite(values)):.1%} of the "
                 "draws. Make the function return one for any outcomes, also in an area of one unit."
             )
-        return Block(groups, values, np.ones((1, len(groups))))
+        return Block(np.arange(len(sizes)), values if self.categories else values[0], sizes[None])
+
+
+def require_room(values: int) -> None:
+    limits.require_within(int(values), limits.STORED_VALUES // 5, "Groups times draws", "Use fewer of either.")
+
+
+def _corrected(block: Block, misfit: Misfit | None) -> Block:
+    return block if misfit is None else replace(block, means=misfit.added_to(block.means, block.areas))
 
 
 def _sums(block: Block, group_of_area: Array) -> tuple[Array, Array, Array]:
@@ -98,11 +129,3 @@ def _sums(block: Block, group_of_area: Array) -> tuple[Array, Array, Array]:
     membership = sparse.csr_array((np.ones(len(member)), (np.arange(len(member)), member)))
     totals = (block.means * block.sizes).reshape(-1, len(member)) @ membership
     return present, totals.reshape(-1, block.means.shape[-2], len(present)), block.sizes @ membership
-
-
-def _pooled(sums: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int, int]) -> tuple[Array, Array]:
-    totals, sizes = np.zeros(shape), np.zeros(shape[1:])
-    for present, total, size in sums:
-        totals[..., present] += total
-        sizes[:, present] += size
-    return np.divide(totals, sizes, out=totals), sizes

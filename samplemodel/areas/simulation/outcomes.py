@@ -5,7 +5,7 @@ r = E[π | x, effects]. The complement's expectation of any h(y) is therefore E[
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +29,7 @@ def selection_within(spec: Specification) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Units with the linear predictor `eta`, as (draws, units).
+    """Units with the linear predictor `eta`, as (draws, units). `draws` is the view for them.
 
     With `scale` they are the complement of a sample: `scale` times the selection model's probability is a unit's
     chance of having been sampled, and `units.cluster` holds positions in the sample. `spread` is the standard
@@ -54,7 +54,9 @@ class Outcomes:
     def take(self, columns: Array) -> "Outcomes":
         units = None if self.units is None else self.units.take(columns)
         scale = None if self.scale is None else self.scale[:, columns]
-        return Outcomes(self.spec, self.draws, self.eta[:, columns], units, scale)
+        sd = self.draws.unit_sd
+        draws = self.draws if sd is None else replace(self.draws, unit_sd=sd[:, columns])
+        return Outcomes(self.spec, draws, self.eta[:, columns], units, scale)
 
     def rate(self, eta: Array | None = None, below: Any = None) -> Array:
         """E[π], or E[π 1(y < below)], before scaling."""
@@ -79,7 +81,7 @@ class Outcomes:
 
     def _to_model(self, y: float) -> Any:
         transform = self.spec.transform
-        return y if transform is None else transform.forward(np.full((1, 1), y), self.draws)
+        return y if transform is None else transform.line(np.full((1, 1), y), self.draws)
 
     def _to_response(self, y: Array) -> Array:
         return y if self.spec.transform is None else self.spec.transform.inverse(y, self.draws)
@@ -117,12 +119,13 @@ class Outcomes:
 
     def _nodes(self, below: float | None) -> Iterator[tuple[Array, Array]]:
         """Standard normal nodes, with weights that are right up to a factor."""
+        nodes, weights = self.spec.transform.nodes if self.spec.transform else normal_nodes(_NODES)
         if below is None:
-            yield from zip(*normal_nodes(_NODES), strict=True)
+            yield from zip(nodes, weights, strict=True)
             return
         top = np.clip((self._to_model(below) - self.eta) / self.sd, -8, 5)
         bottom = -np.hypot(np.minimum(top, 0), 5)
-        for place, weight in zip(*np.polynomial.legendre.leggauss(_NODES), strict=True):
+        for place, weight in zip(*np.polynomial.legendre.leggauss(min(len(nodes), 4 * _NODES)), strict=True):
             node = bottom + (top - bottom) * (place + 1) / 2
             yield node, weight * np.exp(-node * node / 2)
 
@@ -138,7 +141,7 @@ class Outcomes:
                 break
             pending, columns = pending[:, unsettled], columns[unsettled]
             rest = self.take(columns)
-            again = self.family.draw(rest.eta, self.sd, rng)
+            again = self.family.draw(rest.eta, rest.sd, rng)
             y[:, columns] = np.where(pending, again, y[:, columns])
             pending &= rng.random(pending.shape) > rest._left_out(again)
         return self._to_response(y)

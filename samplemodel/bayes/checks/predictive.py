@@ -31,7 +31,7 @@ def predictive_checks(posteriors: Sequence[Posterior], rng: np.random.Generator)
     for posterior in posteriors:
         draws = posterior.draws.thin(-(-replicate_count(rows) // len(posteriors)))
         for block in blocks(len(draws), max(_BLOCK_CELLS // rows, 10)):
-            for check in _checks(posterior.spec, draws.take(block), rng):
+            for check in _checks(posterior.spec, draws.take(block).at_sample(), rng):
                 found.setdefault(check.name, []).append(check)
     return [
         replace(
@@ -100,7 +100,7 @@ def _cluster_replicates(spec: Specification, within: UnitReplicates, rng: np.ran
     elif spec.unit:
         # The shift is estimated from the same replicates, which shrinks them and adds noise to the data.
         again = again * np.sqrt((len(draws) + 1) / max(len(draws) - 1, 1))
-    precision = 1 / (variance + np.mean(draws.residual_sd**2 / information, axis=0))
+    precision = 1 / (variance + np.mean(draws.average_sd**2 / information, axis=0))
     return ClusterReplicates(
         draws, effects, log_size, draws.effects[:, :, 0] + seen - shift, effects[:, :, 0] + again, precision
     )
@@ -171,10 +171,9 @@ def _effect_checks(
 def _outcome_checks(spec: Specification, replicates: UnitReplicates) -> list[Statistic]:
     sample, level, family = spec.sample, spec.sample.clusters, _family(replicates.draws)
     mean, observed = family.mean(replicates.eta), spec.outcome(replicates.draws)
-    seen, again = (
-        (y - mean) / np.sqrt(np.maximum(family.outcome_variance(replicates.eta), 1e-12))
-        for y in (observed, replicates.y)
-    )
+    relative_sd = replicates.draws.residual_sd / replicates.draws.average_sd
+    sd = relative_sd * np.sqrt(np.maximum(family.outcome_variance(replicates.eta), 1e-12))
+    seen, again = ((y - mean) / sd for y in (observed, replicates.y))
     measures: dict[str, tuple[str, Callable[[Array], Array], str]] = {}
     if family.linear:
         shape = (
@@ -182,8 +181,8 @@ def _outcome_checks(spec: Specification, replicates: UnitReplicates) -> list[Sta
             "report the calibrated answer."
         )
         spread = (
-            "Residual variances differ between clusters, so intervals for single clusters are off. Try a random "
-            "slope, or transform the outcome."
+            "Residual variances differ between clusters, so intervals for single clusters are off. Give sigma= an "
+            "effect for each cluster, try a random slope, or transform the outcome."
         )
         measures["skewness"] = ("skewness", statistics.skewness, shape)
         measures["tails"] = ("excess kurtosis", statistics.kurtosis, shape)

@@ -61,6 +61,8 @@ def likelihood_at(
         above = [effect[scope["parent"]] for effect in filled[0].all_effects] if filled else []
         scope = with_effects(scope, law, above, innovation)
         density = effects_density(scope, law, innovation) + cluster_selection_term(tier.selection, scope)
+        if spec.spread and tier.level.name == spec.spread.spread.level:
+            density += scopes[0].spread_density
         terms.append(Term(density + scope["constant"]) if tier is spec.tiers[0] else Term(density, scope["first"]))
         filled.insert(0, scope)
     terms += outcome_terms(filled[0], _tilt(spec, filled[0]))

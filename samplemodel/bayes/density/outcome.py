@@ -10,7 +10,8 @@ from samplemodel.bayes.scope import Scope, Term
 
 def outcome_quadratic(scope: Scope, moments: str, tilt: Tensor | None) -> Quadratic:
     """The outcomes' log-likelihood in the effects, from the "exact" moments of a normal outcome or the "guide"'s."""
-    effects, precision = range(scope.effect_count), 1 / scope.residual_sd**2
+    effects = range(scope.effect_count)
+    precision = 1 / (scope.residual_sd if scope.cluster_sd is None else scope.cluster_sd) ** 2
     curvature = [[scope[f"{moments}_zz{max(a, b)}_{min(a, b)}"] * precision for b in effects] for a in effects]
     sums = [pt.dot(scope[f"{moments}_zx{a}"], _contrast(scope)) for a in effects]
     if scope.outcome_change is not None:
@@ -22,7 +23,7 @@ def outcome_quadratic(scope: Scope, moments: str, tilt: Tensor | None) -> Quadra
 def outcome_terms(scope: Scope, tilt: Tensor | None) -> list[Term]:
     """The factor f(y | x, effects) of equation (3), with the normaliser of a tilt."""
     if scope.family.linear:
-        return _normal_terms(scope, tilt)
+        return _normal_terms(scope, tilt) if scope.cluster_sd is None else _unequal_normal_terms(scope, tilt)
     # Rows of one cluster that agree in everything are computed once.
     family = scope.family.at(trials=scope["distinct_trials"]) if scope.family.has_trials else scope.family
     y, eta, cluster = scope["distinct_y"], scope.predictor("distinct_"), scope["distinct_cluster"]
@@ -52,6 +53,14 @@ def _normal_terms(scope: Scope, tilt: Tensor | None) -> list[Term]:
     if tilt is not None:
         density += tilt * _cluster_sum(scope, change)
     return [Term(density + (scope["power"] - 1) * scope["sum_log_ratio"]), Term(by_unit, scope["cluster"])]
+
+
+def _unequal_normal_terms(scope: Scope, tilt: Tensor | None) -> list[Term]:
+    """Row by row, as each has a σ of its own. A tilt b moves its mean by b σ²."""
+    sd = scope.unit_sd()
+    standard = (scope["y"] - scope.predictor()) / sd - (0.0 if tilt is None else tilt[scope["cluster"]] * sd)
+    terms = [Term(-scope["count"] * pt.log(scope.cluster_sd)), Term(-0.5 * pt.sqr(standard), scope["cluster"])]
+    return terms if scope.outcome_change is None else [*terms, Term((scope["power"] - 1) * scope["sum_log_ratio"])]
 
 
 def _contrast(scope: Scope) -> Tensor:

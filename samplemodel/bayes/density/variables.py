@@ -8,11 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from samplemodel.bayes.density.algebra import Matrix, cholesky, times
+from samplemodel.bayes.density.spread import with_spread
 from samplemodel.bayes.lazy import Tensor
 from samplemodel.bayes.mixtures import Mixture
 from samplemodel.bayes.priors import Parameter, Prior
 from samplemodel.bayes.scope import Scope
 from samplemodel.bayes.specification import Specification
+from samplemodel.bayes.spread import SCALE, SpreadModel
 from samplemodel.bayes.tier import Tier
 from samplemodel.population.families.base import Family
 
@@ -55,7 +57,18 @@ def level_scopes(spec: Specification, tensors: dict[str, Tensor], fused: bool) -
                 **shared,
             )
         )
+    if spec.spread is not None:
+        scopes[0] = _with_spread(spec, spec.spread, scopes[0])
     return scopes
+
+
+def _with_spread(spec: Specification, model: SpreadModel, scope: Scope) -> Scope:
+    """Its innovations are the last run of the latent vector."""
+    if not model.effect_count:
+        return with_spread(model, scope, None, 0.0)
+    latent = scope[spec.latent.name]
+    innovations = latent[latent.shape[0] - scope["sigma_estimate"].shape[0] :]
+    return with_spread(model, scope, _sd(spec, scope.tensors, SCALE), innovations)
 
 
 def innovations_of(spec: Specification, scopes: list[Scope], latent: bool) -> list[list[Tensor]]:

@@ -218,10 +218,12 @@ class UnitSelection(SelectionModel):
     If the design fixed the number of units in cells of each cluster, `prepare` sets each unit's cell in `fixed_cells`
     and its sampling fraction in `fixed_fractions`. Predictions then allow for that.
 
-    Its probabilities are those of single units. `takes_trials` says that its density also holds for binomial rows.
+    Its probabilities are those of single units. `takes_trials` says that its density also holds for binomial rows,
+    and `takes_sigma` that it reads each unit's own residual spread, from `Scope.unit_sd`.
     """
 
     takes_trials: ClassVar[bool] = False
+    takes_sigma: ClassVar[bool] = False
 
     fixed_cells: Array | None = None
     fixed_fractions: Array
@@ -231,6 +233,11 @@ class UnitSelection(SelectionModel):
             raise InputError(
                 f"{type(self).__name__} needs a row for each trial. Give the data as rows of 0 and 1, or use "
                 "LognormalPropensity."
+            )
+        if population.sample.spread and not self.takes_sigma:
+            raise InputError(
+                f"{type(self).__name__} takes one residual variance for all units, so it cannot go with sigma=. Use "
+                "LognormalPropensity or StratifiedPropensity, or drop sigma (in small_areas, pass sigma=None)."
             )
         return super().bind(population, guide, paper_priors)
 

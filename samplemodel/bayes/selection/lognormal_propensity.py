@@ -39,6 +39,7 @@ class LognormalPropensity(UnitSelection):
 
     description: ClassVar[str] = "a lognormal regression of the inclusion probability on the outcome"
     takes_trials: ClassVar[bool] = True
+    takes_sigma: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_strength(self.strength)
@@ -77,6 +78,12 @@ class LognormalPropensity(UnitSelection):
             0
         ]
         self.tilted = self._tilted()
+        centred = (
+            self._unit_y,
+            sample.X[:, self.kept] if len(self.kept) else self._unit_y,
+            -np.log(sample.unit_weight),
+        )
+        self._centres = [self._cluster_mean(values) for values in centred]
         self.squares = {"propensity": np.column_stack([regressors, target])}
         self.data = {
             "propensity_tilt": self.tilted * self.spread / self.y_sd * self.population.scale,
@@ -196,12 +203,11 @@ class LognormalPropensity(UnitSelection):
 
     def _log_probability(self, draws: Draws, y: Array | float, units: Units) -> Array:
         """log E[π | y, x]. In the sample log π is higher by s², which the level must shed."""
-        sample, cluster = self.sample, units.cluster
-        line = draws[_OUTCOME] * (y - self._cluster_mean(self._unit_y)[cluster])
+        cluster, (mean_y, mean_X, level) = units.cluster, self._centres
+        line = draws[_OUTCOME] * (y - mean_y[cluster])
         if len(self.kept):
-            X = units.X[:, self.kept] - self._cluster_mean(sample.X[:, self.kept])[cluster]
+            X = units.X[:, self.kept] - mean_X[cluster]
             line = line + draws.stack(self._term_names) @ X.T
-        level = -self._cluster_mean(np.log(sample.unit_weight))
         return level[cluster] + self.tilted[cluster] * (line - draws[_VARIANCE] / 2)
 
     def probability(self, draws: Draws, y: Array, units: Units) -> Array:

@@ -110,6 +110,7 @@ class SizeRegression(SizeDensity):
         """t under the population law, or that law times π or 1 - π.
 
         For sampled clusters the proposal is tilted by exp(t), which bounds the size and keeps the mixture normal.
+        A cluster that is nearly sure to be certain, and yet was passed over, is proposed only sizes short of certainty.
         """
         law = law if self.pps else "population"
         tilt = float(law == "sampled")
@@ -119,11 +120,20 @@ class SizeRegression(SizeDensity):
         cap = np.minimum(self.certainty(clusters.stratum), self.top)
         log_rate = self.sizes.log_rate[clusters.stratum] + self.centre + clusters.log_rate
 
+        ceiling = np.full(location.shape, np.inf)
+        if law == "unsampled":
+            ceiling = np.where(cap + log_rate > -1e-9, self.transform(draws, -log_rate)[0], np.inf) - location
+        unlikely = ceiling < np.min([part.mean - 1.5 * np.sqrt(part.variance) for part in parts], axis=0)
+
         def attempt(cells: Array) -> tuple[Array, Array]:
             row, column = np.divmod(cells, len(clusters))
             chosen = choose([weight[row] for weight in weights], cells.shape, rng)
             t = location[row, column] + np.array(means)[chosen, row]
             t += np.array(sds)[chosen, row] * rng.standard_normal(len(cells))
+            if (far := unlikely[row, column]).any():
+                at = row[far], column[far]
+                mirrored = [replace(p, mean=-p.mean[at[0], 0], variance=p.variance[at[0], 0]) for p in parts]
+                t[far] = location[at] - _upper_tail(mirrored, -ceiling[at], rng)
             log_size = np.minimum(self.untransform(draws, t, row), cap[column])
             if law == "unsampled":
                 return t, -np.expm1(np.minimum(log_size + log_rate[column], 0))

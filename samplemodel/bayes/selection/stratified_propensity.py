@@ -12,7 +12,7 @@ from scipy import special
 from samplemodel.bayes import statistics
 from samplemodel.bayes.distinct import first_of_each, predictor_columns
 from samplemodel.bayes.draws import Draws, Units
-from samplemodel.bayes.lazy import Tensor, log_sum_exp_along, normal_logpdf, pt
+from samplemodel.bayes.lazy import Tensor, log_sum_exp_along, normal_cdf, normal_logpdf, pt
 from samplemodel.bayes.mixtures import choose
 from samplemodel.bayes.population import Guide
 from samplemodel.bayes.priors import Parameter, Printed, Prior, normal, pinned
@@ -20,6 +20,7 @@ from samplemodel.bayes.scope import Scope, Term
 from samplemodel.bayes.selection.base import UnitSelection, fixed_strengths, require_strength
 from samplemodel.bayes.selection.condensing import condense
 from samplemodel.bayes.selection.unit_strata import UnitStrata
+from samplemodel.bayes.spread import SpreadModel
 from samplemodel.bayes.statistics import Statistic, UnitReplicates
 from samplemodel.core import limits
 from samplemodel.core.arrays import Array, independent_columns
@@ -66,6 +67,7 @@ class StratifiedPropensity(UnitSelection):
     allocation: str = "auto"
 
     description: ClassVar[str] = "an ordered probit model for the sampling stratum given the outcome"
+    takes_sigma: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_strength(self.strength)
@@ -101,6 +103,7 @@ class StratifiedPropensity(UnitSelection):
             "stratum_fractions": strata.fractions[chance_rows],
             "stratum_repeats": repeats,
             **population.row_data("stratum_", first),
+            **(SpreadModel(sample.spread, population, guide).row_data("stratum_", first) if sample.spread else {}),
         }
         if len(self.kept):
             self.data |= {"stratum_terms_all": X, "stratum_terms_distinct": X[first]}
@@ -133,7 +136,7 @@ class StratifiedPropensity(UnitSelection):
                 "var(size) and, less, the between-cluster variance; predictions correct for it."
             )
             self.notes.append(Note(text, code="model.fixed-strata"))
-        self.structure = (len(self.kept) > 0, strata.count > 2)
+        self.structure = (len(self.kept) > 0, strata.count if sample.spread else strata.count > 2)
         if not np.ptp(np.log(strata.fractions), axis=1).any():
             text = "Every stratum of a cluster is sampled at the same rate, so the strata cause no bias."
             self.notes.append(Note(text, code="model.equal-fractions"))
@@ -204,6 +207,8 @@ class StratifiedPropensity(UnitSelection):
         """log Σ q Pr(stratum | x, effects), the normaliser of equation (13), for each distinct row."""
         cuts, slope, fractions = self._cuts(scope), scope["stratum_slope"], scope["stratum_fractions"]
         eta, shift = scope.predictor("stratum_"), self._by_covariates(scope, "distinct")
+        if self.sample.spread:
+            return self._log_rate_by_row(scope, slope * eta + shift)
         if self.sample.family.linear:
             shrink = 1 / pt.sqrt(1 + (slope * scope.residual_sd) ** 2)
             return _log_probit_mixture(scope, (slope * eta + shift) * shrink, cuts * shrink, fractions)
@@ -213,6 +218,13 @@ class StratifiedPropensity(UnitSelection):
         chance = chance if len(self.kept) else chance[scope["stratum_cluster"]]
         mass = scope.family.graph_kernel(pt, scope["stratum_support"][None, :], eta[:, None])
         return log_sum_exp_along(mass + scope["stratum_support_base"][None, :] + chance, 1)
+
+    def _log_rate_by_row(self, scope: Scope, index: Tensor) -> Tensor:
+        """Where rows differ in σ, so do their cuts. The sum is then taken by parts, over Pr(stratum ≤ k)."""
+        cuts, fractions, last = self._cuts(scope), scope["stratum_fractions"], self.strata.count - 1
+        shrink = 1 / pt.sqrt(1 + (scope["stratum_slope"] * scope.unit_sd("stratum_")) ** 2)
+        steps = ((fractions[:, k] - fractions[:, k + 1]) * normal_cdf((cuts[k] + index) * shrink) for k in range(last))
+        return pt.log(fractions[:, last] + sum(steps) + 1e-300)
 
     def paper_prior(self, scope: Scope) -> Tensor:
         slope = scope["stratum_slope"] / scope["stratum_units"][1]

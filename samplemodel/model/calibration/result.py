@@ -30,27 +30,8 @@ _ANCHORS = {"cml": "design-weighted census likelihood", "pml": "multilevel pseud
 _FEWEST_DRAWS = 1000
 
 
-class CalibratedResult(MultilevelResult):
-    """The sample model's answer, corrected so that its intervals hold even if the model is wrong.
-
-    Its target is the census fit: what maximum likelihood would give on the whole population. Estimates are posterior
-    means less their estimated bias. Errors and equal-tailed intervals come from joint draws. Cluster effects are
-    predicted at the calibrated estimates.
-
-    Attributes
-    ----------
-    anchor
-        The design-based method by which a bias was judged: "cml", or "pml" where that cannot be had. With None there
-        was none, as without weights, and only the intervals' width was corrected.
-    compared_with
-        The method behind the `anchor` column of `adjustments`. Without weights it is shown, and not used.
-    adjustments
-        For each parameter the `posterior`, `anchor` and `calibrated` estimates; the `gap` from the first to the
-        second, in its standard errors; the `shift` from the first to the third, in posterior standard deviations; the
-        design-based and the calibrated error over the posterior's, as `design_ratio` and `se_ratio`; and the `reason`.
-    limitation
-        Why calibration could not mend a wrong selection model, or None if it could.
-    """
+class Calibrated(MultilevelResult):
+    """The record of a calibration. `CalibratedResult` describes it, and adds predictions."""
 
     method, title = "calibrated", "Calibrated sample model"
 
@@ -58,6 +39,7 @@ class CalibratedResult(MultilevelResult):
         self, fit: Fitted, estimates: JointDraws, anchor: Anchor, adjustments: pd.DataFrame, notes: Sequence[Note]
     ) -> None:
         self.sample, self.estimates, self._draws = fit.sample, estimates, estimates
+        self.fit = fit
         self.outcome_transform, self.effect_law = fit.outcome_transform, fit.effect_law
         self.anchor, self.compared_with = anchor.method if anchor.used else None, anchor.method
         self.adjustments, self.limitation = adjustments, anchor.missing
@@ -118,13 +100,14 @@ class CalibratedResult(MultilevelResult):
         )
 
 
-def calibrate(fit: Fitted) -> CalibratedResult:
-    """Correct a fit's variance by the design, and its bias by a design-based estimate."""
+def calibrate(fit: Fitted, kind: type[Calibrated] = Calibrated) -> Calibrated:
+    """Correct a fit's variance by the design, and its bias by a design-based estimate. The result is of this `kind`."""
     sample, table, names = fit.sample, fit.sample.parameter_table, fit.estimates.names
     joint = JointDraws(names, np.column_stack([fit.draws(name) for name in names]))
     sample.sampling.require_variance()
     population = [joint.names.index(name) for name in table.names]
-    given = [name for name in joint.names if name not in (*table.names, shape_name(sample))]
+    of_spread = sample.spread.parameters if sample.spread else []
+    given = [name for name in joint.names if name not in (*table.names, *of_spread, shape_name(sample))]
     with single_threaded_blas():
         draws = joint.values[:, population]
         trend = Trend.of(draws, joint.values[:, [joint.names.index(name) for name in given]], table.positive)
@@ -141,6 +124,11 @@ def calibrate(fit: Fitted) -> CalibratedResult:
     values[:, population] = trend.restore(calibrated)
     point = joint.estimate.copy()
     point[population] = trend.restore(estimate[None]).mean(axis=0)
+    if of_spread:
+        places = [joint.names.index(name) for name in of_spread]
+        values[:, places] = _widened(fit, of_spread, values[:, places])
+        text = "The parameters of sigma have no design-based anchor, so only their intervals' width is corrected."
+        notes.append(Note(text, code="calibration.sigma"))
     if given:
         text = f"{', '.join(given)} keeps its posterior. The adjustments are those at its posterior mean."
         notes.append(Note(text, code="calibration.keeps-posterior"))
@@ -148,9 +136,23 @@ def calibrate(fit: Fitted) -> CalibratedResult:
     adjustments = adjustment_table(
         draws, estimate, calibrated, posterior, anchored, anchor.method if anchor.used else None
     )
-    return CalibratedResult(
-        fit, JointDraws(joint.names, values, point), anchor, adjustments, [*_inherited(fit), *notes]
-    )
+    return kind(fit, JointDraws(joint.names, values, point), anchor, adjustments, [*_inherited(fit), *notes])
+
+
+def _widened(fit: Fitted, names: Sequence[str], draws: Array) -> Array:
+    """Draws of the spread's parameters, stretched about their median where the design's error is the larger.
+
+    A variance is stretched as a standard deviation, and stops at 0.
+    """
+    spread, sampling = fit.sample.spread, fit.sample.sampling
+    assert spread is not None
+    variances = [np.sum(design_variance(each, sampling).deviations ** 2, axis=0) for each in _influences(fit, names)[0]]
+    within = np.mean([part.var(axis=0) for part in np.split(draws, len(fit.posteriors))], axis=0)
+    stretch = np.sqrt(1 + np.maximum(np.mean(variances, axis=0) - within, 0) / draws.var(axis=0))
+    is_variance = np.equal(names, spread.variance)
+    draws = np.where(is_variance, np.sqrt(np.abs(draws)), draws)
+    draws = np.median(draws, axis=0) + stretch * (draws - np.median(draws, axis=0))
+    return np.where(is_variance, np.maximum(draws, 0) ** 2, draws)
 
 
 def _inherited(fit: Fitted) -> list[Note]:

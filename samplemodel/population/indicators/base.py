@@ -9,6 +9,7 @@ import numpy as np
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import Note
 from samplemodel.population.families.base import Family
+from samplemodel.population.lines import Relative, over_lines
 from samplemodel.population.outcome import Outcome
 
 
@@ -45,6 +46,20 @@ class Indicator(ABC):
 
     def prepare(self) -> None:  # noqa: B027
         """Refuse an outcome or an argument that does not suit."""
+
+    @property
+    def line_moves(self) -> bool:
+        """Whether its threshold is a column, or a share of the median."""
+        return self.takes == "threshold" and self.outcome.is_moving(self.argument)
+
+    def against_line(self, y: Array, weights: Array, lines: Array | None) -> Array:
+        """What the other methods take in place of a whole population's outcomes. `lines` is the threshold's column."""
+        if not self.line_moves:
+            return y
+        if isinstance(self.argument, Relative):
+            lines = self.argument.share * weighted_quantile(y, weights, 0.5)[..., None]
+        assert lines is not None
+        return over_lines(y, lines)
 
     @abstractmethod
     def of(self, y: Array, weights: Array) -> Array:
@@ -113,5 +128,19 @@ def positive_total(count: Array, first: Array, second: Array, rng: np.random.Gen
 
 
 def in_order(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Both sorted by y. Weights that stay in their places are not broadcast, which saves much work."""
+    weights = weights[(None,) * (y.ndim - weights.ndim)]
+    if (y[..., 1:] >= y[..., :-1]).all():
+        return y, weights
+    if (weights == weights[..., :1]).all():
+        return np.sort(y), weights
     order = np.argsort(y, axis=-1)
     return np.take_along_axis(y, order, -1), np.take_along_axis(np.broadcast_to(weights, y.shape), order, -1)
+
+
+def weighted_quantile(y: Array, weights: Array, probability: float) -> Array:
+    y, weights = in_order(y, weights)
+    people = np.cumsum(weights, axis=-1)
+    target = probability * people[..., -1:]
+    reaches, passes = (np.argmax(people > target * (1 + slack), -1, keepdims=True) for slack in (-1e-10, 1e-10))
+    return (np.take_along_axis(y, reaches, -1) + np.take_along_axis(y, passes, -1))[..., 0] / 2

@@ -14,6 +14,7 @@ class Gini(Indicator):
         y, self.words = self.outcome.as_numbers(self.outcome.values), "Gini coefficient"
         if y.mean() <= 0:
             raise InputError(f"A Gini coefficient needs an outcome with a positive mean, not {y.mean():.4g}.")
+        self.bounds = (0, 1) if y.min() >= 0 else (0, np.inf)
         text = (
             f"{np.mean(y < 0):.0%} of the sampled outcomes are negative, so a Gini coefficient may exceed 1, and is "
             "unstable where an area's mean is near 0."

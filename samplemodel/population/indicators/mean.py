@@ -13,10 +13,9 @@ class Mean(ClosedForm):
     def prepare(self) -> None:
         family, floor = self.outcome.family, self.outcome.floor
         self.linear = family.linear and floor is None
-        self.bounds = family.bounds if floor is None else (floor, np.inf)
+        self.bounds = self.outcome.bounds
         if family.categories:
             self.scores = self.values(family.support())
-            self.bounds = (self.scores.min(), self.scores.max())
 
     def values(self, y: Array) -> Array:
         return self.outcome.as_numbers(y)

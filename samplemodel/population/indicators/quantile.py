@@ -6,7 +6,7 @@ import numpy as np
 
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import require_fraction
-from samplemodel.population.indicators.base import Indicator, in_order
+from samplemodel.population.indicators.base import Indicator, weighted_quantile
 
 
 class Quantile(Indicator):
@@ -16,14 +16,15 @@ class Quantile(Indicator):
     def prepare(self) -> None:
         self.probability = self.argument if self.takes else 0.5
         require_fraction("probability", self.probability)
+        self.bounds = self.outcome.bounds
         self.words = "median" if self.probability == 0.5 else f"{self.probability:g} quantile"
 
     def of(self, y: Array, weights: Array) -> Array:
-        return self.outcome.as_numbers(_quantile(y, weights, self.probability))
+        return self.outcome.as_numbers(weighted_quantile(y, weights, self.probability))
 
     def influence(self, y: Array, weights: Array) -> Array:
         """Of the share at or below the quantile, from which `error` goes on."""
-        below = y <= _quantile(y, weights, self.probability)
+        below = y <= weighted_quantile(y, weights, self.probability)
         return weights * (below - np.average(below, weights=weights)) / weights.sum()
 
     def error(self, linearised: Array, y: Array, weights: Array) -> Array:
@@ -31,17 +32,9 @@ class Quantile(Indicator):
         if not linearised > 0:
             return linearised * np.nan
         ends = np.clip(self.probability + 1.96 * linearised * np.array([-1, 1]), 1e-6, 1 - 1e-6)
-        lower, upper = (self.outcome.as_numbers(_quantile(y, weights, end)) for end in ends)
+        lower, upper = (self.outcome.as_numbers(weighted_quantile(y, weights, end)) for end in ends)
         return np.abs(upper - lower) * linearised / (ends[1] - ends[0])
 
 
 class Median(Quantile):
     name, takes = "median", None
-
-
-def _quantile(y: Array, weights: Array, probability: float) -> Array:
-    y, weights = in_order(y, weights)
-    people = np.cumsum(weights, axis=-1)
-    target = probability * people[..., -1:]
-    reaches, passes = (np.argmax(people > target * (1 + slack), -1, keepdims=True) for slack in (-1e-10, 1e-10))
-    return (np.take_along_axis(y, reaches, -1) + np.take_along_axis(y, passes, -1))[..., 0] / 2

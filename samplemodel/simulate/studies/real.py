@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -41,7 +42,7 @@ def real_study(folder: PathLike, only: str | None = None) -> Study:
     -------
     The study, for `run_study`.
     """
-    chem, api, ratings, michigan = (_read(folder, name, columns) for name, columns in _COLUMNS.items())
+    chem, api, ratings, michigan = (read_population(folder, name, columns) for name, columns in _COLUMNS.items())
     chem, api = chem.assign(top=1 * (chem["score"] >= 8)), api.assign(high=1 * (api["stype"] == "H"))
     by_school, by_lecturer = "female + age + gcse + (1 | school)", "y ~ service + lectage + (1 | lecturer)"
     linear = [
@@ -88,32 +89,38 @@ def census_study(census: Census, designs: Sequence[str] = DESIGNS, only: str | N
     return _study(census.name, {design: [(census, design, _REPLICATES)] for design in designs}, only)
 
 
-def _read(folder: PathLike, name: str, columns: list[str]) -> pd.DataFrame:
+def read_population(folder: PathLike, name: str, columns: list[str]) -> pd.DataFrame:
     path = as_path(folder) / name
     if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}. The folder of populations must hold {listing(_COLUMNS)}.")
+        raise InputError(f"There is no file {str(path)!r}. docs/simulation.md lists what the folder must hold.")
     try:
         return pd.read_csv(path, usecols=columns)
     except ValueError as error:
         raise InputError(f"{str(path)!r} must be a CSV file with the columns {listing(columns, 9)}: {error}") from None
 
 
-def _study(name: str, groups: Mapping[str, list[tuple[Census, str, int]]], only: str | None) -> Study:
+def chosen_scenarios(scenarios: list[Scenario], only: str | None) -> list[Scenario]:
+    """Those whose names match the regular expression `only`."""
     try:
         pattern = re.compile(only or "")
     except re.error as error:
         raise InputError(f"only must be a regular expression, and {only!r} is not: {error}.") from None
+    if not (chosen := [scenario for scenario in scenarios if pattern.search(scenario.name)]):
+        present = listing((scenario.name for scenario in scenarios), 30)
+        raise InputError(f"only={only!r} matches no scenario. There are {present}.")
+    return chosen
+
+
+def _study(name: str, groups: Mapping[str, list[tuple[Census, str, int]]], only: str | None) -> Study:
     names = {group: [f"{census.name}/{design}" for census, design, _ in plans] for group, plans in groups.items()}
     scenarios = [
-        Scenario(label, census, partial(Census.draw, design=design), _estimators(census), census.truth, replicates)
+        Scenario(label, census, partial(Census.draw, design=design), _estimators(census), None, replicates)
         for group, plans in groups.items()
         for label, (census, design, replicates) in zip(names[group], plans, strict=True)
-        if pattern.search(label)
     ]
-    if not scenarios:
-        present = listing((label for labels in names.values() for label in labels), 30)
-        raise InputError(f"only={only!r} matches no scenario. There are {present}.")
-    return Study(name, scenarios, groups=names, reference="pw")
+    # Only the populations that are chosen are fitted whole.
+    chosen = [replace(each, truth=each.population.truth) for each in chosen_scenarios(scenarios, only)]
+    return Study(name, chosen, groups=names, reference="pw")
 
 
 def _estimators(census: Census) -> dict[str, Estimator]:

@@ -1,0 +1,128 @@
+"""What `small_areas` chooses where the user does not: the indicators, the outcome's law, and further covariates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samplemodel.analysis.areas.context import chosen_context, with_context
+from samplemodel.api.sample_model import SampleModel
+from samplemodel.areas.frames.frame import read_frame
+from samplemodel.core.errors import InputError, Note, listing, require_choice
+from samplemodel.core.steps import Step, joined, literal
+from samplemodel.population.indicators import INDICATORS
+from samplemodel.population.lines import Relative
+from samplemodel.population.question import Quantity, Question, Threshold
+from samplemodel.survey.build import build_sample
+from samplemodel.survey.design import Design
+from samplemodel.survey.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """Those that were `named`, the arguments that some of them take, and the `common` part of their questions."""
+
+    named: list[Quantity]
+    threshold: Threshold
+    probability: float | None
+    common: Question
+
+    def questions(self, sample: Sample, is_census: bool) -> dict[str, Question]:
+        """By the name under which each is reported. A line that depends on the median brings the median with it."""
+        given, questions = {"threshold": self.threshold, "probability": self.probability}, {}
+        for quantity in [
+            *(self.named or self._usual(sample, is_census)),
+            *["median"] * isinstance(self.threshold, Relative),
+        ]:
+            if callable(quantity):
+                name = getattr(quantity, "__name__", "<lambda>").replace("<lambda>", "indicator")
+                questions[name + "_" * (name in questions)] = replace(self.common, quantity=quantity)
+                continue
+            require_choice("An indicator", quantity, INDICATORS)
+            takes = INDICATORS[str(quantity)].takes
+            questions[str(quantity)] = replace(
+                self.common, quantity=quantity, **({takes: given[takes]} if takes else {})
+            )
+
+        for name, value in given.items():
+            if value is not None and all(getattr(question, name) is None for question in questions.values()):
+                takers = [kind.name for kind in INDICATORS.values() if kind.takes == name]
+                raise InputError(
+                    f"None of the indicators takes a {name}. Add {' or '.join(takers)} to them, or drop it."
+                )
+        if self.common.benchmark is not None and len(questions) > 1:
+            raise InputError(
+                f"A benchmark is for one indicator, and there are {listing(questions)}. Name one as indicators."
+            )
+        return questions
+
+    def _usual(self, sample: Sample, is_census: bool) -> list[Quantity]:
+        continuous, line = sample.family.linear, self.threshold
+        usual = {
+            "categories" if sample.family.categories else "mean": True,
+            "share": line is not None,
+            "gap": continuous and line is not None and (isinstance(line, str | Relative) or line > 0),
+            "gini": continuous and is_census and np.mean(sample.responses < 0) < 0.01,
+            "median": continuous and is_census,
+            "quantile": self.probability is not None,
+        }
+        return [name for name, suits in usual.items() if suits]
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The `frame` has the terms that were added, and `context` has their values in each cluster."""
+
+    model: SampleModel
+    frame: Any
+    context: pd.DataFrame
+    questions: dict[str, Question]
+    notes: list[Note]
+    steps: list[Step]
+
+
+def choose_model(
+    formula: str,
+    data: Any,
+    design: Design,
+    table: Any,
+    indicators: Indicators,
+    options: Mapping[str, Any],
+    context: bool,
+) -> Choice:
+    """`options` are the user's arguments for `SampleModel`, which prevail."""
+    read = {name: options[name] for name in ("family", "plausible_values", "imputation") if name in options}
+    sample, notes, steps = build_sample(formula, data, design, **read), [], []
+    if not {"family", "transform", "sigma"} & set(options) and np.isin(sample.responses, (0, 1)).all():
+        options = {**options, "family": "bernoulli"}
+        notes.append(Note("The outcome is 0 or 1, so it is modelled as family='bernoulli'.", code="areas.binary"))
+
+    plain = SampleModel(formula, sample, design, **options)
+    frame = read_frame(plain.specs[0], table, replace(indicators.common, threshold=indicators.threshold))
+    questions = indicators.questions(plain.sample, frame.is_census)
+    added = chosen_context(plain.specs[0], frame) if context else pd.DataFrame(index=frame.labels)
+    rows: Any = plain.sample
+    if added.size:
+        formula, rows, table = with_context(plain.sample, frame, added)
+        terms = joined([literal(name) for name in added])
+        text = f"We added the clusters' {terms} from the frame to the formula, by forward selection."
+        steps.append(Step("areas.context", text))
+        text = f"The frame's {listing(map(repr, added))} explain the clusters' effects, and are added to the formula."
+        notes.append(Note(f"{text} context=False leaves them out.", code="areas.context"))
+
+    # The mean of an untransformed outcome follows exactly from a frame of means.
+    shaped = frame.is_census or not set(questions) <= {"mean", "total"}
+    model = SampleModel(formula, rows, design, **_usual_options(plain, shaped) | dict(options))
+    return Choice(model, table, added, questions, [*notes, *plain.sample.notes, *frame.notes], steps)
+
+
+def _usual_options(plain: SampleModel, shaped: bool) -> dict[str, Any]:
+    sample, unit = plain.sample, plain.specs[0].unit
+    if not sample.family.linear or plain.given_priors == "paper":
+        return {}
+    top = sample.levels[-1].name
+    group = ":".join(f"`{column}`" for column in top.split(":")) if top not in sample.table else f"`{top}`"
+    sigma = f"~ 1 + (1 | {top if top.isidentifier() else group})" if unit is None or unit.takes_sigma else None
+    return {"transform": "rank" if shaped and len(np.unique(sample.responses)) > 2 else None, "sigma": sigma}

@@ -1,0 +1,143 @@
+"""From a survey and a census to calibrated estimates for every area."""
+
+import inspect
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from samplemodel.analysis.areas.choice import Indicators, choose_model
+from samplemodel.analysis.areas.result import SmallAreas
+from samplemodel.analysis.methods import METHODS, SAMPLE_MODEL
+from samplemodel.analysis.request import fields_of, python_call
+from samplemodel.areas.target import read_targets
+from samplemodel.areas.unit_level import predict
+from samplemodel.bayes.engine.nuts import Settings
+from samplemodel.core.errors import (
+    InputError,
+    announce,
+    quietly,
+    require_count,
+    require_fraction,
+    suggestion,
+)
+from samplemodel.population.question import Quantity, Question, Threshold, listed
+from samplemodel.survey.design import Design, as_design
+
+_DRAWS = 1000
+
+
+def small_areas(
+    formula: str,
+    data: Any,
+    design: Design | None = None,
+    frame: Any = None,
+    *,
+    indicators: Sequence[Quantity] | None = None,
+    threshold: Threshold = None,
+    probability: float | None = None,
+    context: bool = True,
+    max_cv: float = 0.2,
+    level: float = 0.95,
+    draws: int = _DRAWS,
+    seed: int | None = None,
+    progress: bool = True,
+    **arguments: Any,
+) -> SmallAreas:
+    """Estimate indicators for every area from a survey and a census. This is what `samplemodel areas` does.
+
+    It learns the shape of a continuous outcome (`transform="rank"`), gives each area a residual spread of its own
+    (`sigma=`), and calibrates the predictions against the weighted sample.
+
+    Parameters
+    ----------
+    formula, data, design
+        As in `SampleModel`.
+    frame
+        The census, with a row for each unit; or a row for each cluster, as in `Fit.predict`.
+    indicators
+        Of the values that `Fit.predict` takes as `quantity`. By default the mean; with a threshold the share and the
+        gap; and from a census the Gini coefficient and the median, as far as they suit the outcome.
+    threshold, probability
+        As in `Fit.predict`, for the indicators that take them.
+    context
+        Whether to add the frame's cluster means of the covariates to the formula, and the log of the clusters' numbers
+        of units, where they explain the clusters' effects.
+    max_cv
+        An estimate counts as reliable if its coefficient of variation is at most this.
+    level
+        Of the intervals.
+    draws
+        Of the predictions.
+    seed
+        By default a new one, which the report shows.
+    progress
+        Whether to show progress bars.
+    **arguments
+        Keyword arguments of `SampleModel`, of its `fit` and of `Fit.predict`. Each overrides the choice made here, so
+        `transform=None` and `sigma=None` give the plain normal model.
+
+    Returns
+    -------
+    SmallAreas
+        A `Prediction` for each indicator. It prints the report, and `save` writes its files.
+
+    Examples
+    --------
+    >>> from samplemodel import Design, small_areas
+    >>> from samplemodel.simulate import poverty_files
+    >>> survey, census = poverty_files()
+    >>> design = Design(cluster_weight={"village": "village_weight"}, unit_weight="household_weight")
+    >>> formula = "income ~ schooling + people + (1 | district/village)"
+    >>> areas = small_areas(
+    ...     formula, survey, design, census, indicators=["mean", "share"], threshold=6000, by="district", seed=1,
+    ...     draws=200, progress=False,
+    ... )
+    >>> list(areas), len(areas["share"])
+    (['mean', 'share'], 40)
+    """
+    if frame is None:
+        raise InputError(
+            "small_areas needs the census or frame to predict, as in small_areas(formula, survey, design, census)."
+        )
+    require_fraction("level", level)
+    require_fraction("max_cv", max_cv)
+    require_count("draws", draws, 10)
+    seed = secrets.randbelow(2**31) if seed is None else seed
+    named = {"indicators": indicators, "threshold": threshold, "probability": probability}
+    shown = {name: value for name, value in named.items() if value is not None}
+    shown |= {"context": context, "max_cv": max_cv, "level": level, "draws": draws, "seed": seed}
+    command = python_call("small_areas", formula, as_design(design), shown | arguments, True)
+
+    _require_known(arguments)
+    design, options = as_design(design, arguments.get("replication")), METHODS[SAMPLE_MODEL].taken(arguments)
+    asked = fields_of(Question, arguments)
+    if (quantity := asked.pop("quantity", None)) is not None and indicators is not None:
+        raise InputError("indicators and quantity both say what to estimate. Give only indicators.")
+    request = Indicators(
+        listed(quantity if indicators is None else indicators), threshold, probability, Question(**asked)
+    )
+    sampler = fields_of(Settings, arguments) | {"seed": seed, "progress": progress}
+    require_count("chains", chains := sampler.get("chains", 4))
+
+    with quietly():
+        choice = choose_model(formula, data, design, frame, request, options, context)
+        targets = read_targets(choice.model.specs[0], choice.frame, list(choice.questions.values()))
+        fit = choice.model.fit(draws=max(_DRAWS, -(-draws // chains)), **sampler)
+        predictions = dict(
+            zip(choice.questions, predict(fit, targets, True, level, draws, seed, progress), strict=True)
+        )
+        result = SmallAreas(fit, choice, predictions, targets, level, max_cv, command)
+    announce(result.notes)
+    return result
+
+
+def _require_known(arguments: Mapping[str, Any]) -> None:
+    known = [
+        *METHODS[SAMPLE_MODEL].arguments,
+        "replication",
+        *(f.name for kind in (Question, Settings) for f in fields(kind)),
+    ]
+    if unknown := [name for name in arguments if name not in known]:
+        offered = [*known, *inspect.signature(small_areas).parameters]
+        raise InputError(f"small_areas has no argument {unknown[0]!r}.{suggestion(unknown[0], offered)}")

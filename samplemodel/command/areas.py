@@ -1,0 +1,52 @@
+"""`samplemodel areas`: from a survey and a census to estimates for every area."""
+
+from typing import Any
+
+import click
+
+from samplemodel.command.base import as_typed, command, finish, flag, under
+from samplemodel.command.flags import ANALYSIS, ARGUMENTS, DESIGN, FILES, MODEL, PREDICTION, REPLICATES, SAMPLER
+
+_OWN = under(
+    "The estimates",
+    flag(
+        "--indicators",
+        "--quantity",
+        metavar="A,B",
+        help="Of mean, total, share, gap, gini, median, quantile, categories. Default: those that suit the outcome.",
+    ),
+    flag("--no-context", is_flag=True, help="Add none of the census's cluster means to the formula."),
+    flag("--max-cv", type=float, help="The largest coefficient of variation that counts as reliable. Default: 0.2."),
+    flag("--draws", type=int, help="Of the predictions. Default: 1000."),
+    flag(
+        "--out", metavar="DIR", help="Write report.html, areas.csv, the workbook areas.xlsx and the other files here."
+    ),
+)
+
+
+@command(ARGUMENTS, _OWN, PREDICTION, DESIGN, REPLICATES, ANALYSIS, MODEL, SAMPLER, FILES)
+def areas(file: str, formula: str, out: str | None, **flags: Any) -> None:
+    """Estimate every area of the census in --frame from the survey in FILE, with calibrated intervals.
+
+    FORMULA is in lme4's syntax, as in "income ~ schooling + (1 | district)". Unless flags say otherwise, the outcome's
+    shape is learned (--transform rank), and each area has its own residual spread (--sigma).
+    """
+    from samplemodel.analysis.areas.result import OUTPUTS
+    from samplemodel.analysis.areas.run import small_areas
+    from samplemodel.command.inputs import read_inputs
+    from samplemodel.command.options import labels
+    from samplemodel.core.output import writable_directory
+
+    if flags["frame"] is None:
+        raise click.UsageError("Name the census, or a table with a row for each cluster, with --frame FILE.")
+    if click.get_current_context().get_parameter_source("family") is click.core.ParameterSource.DEFAULT:
+        flags["family"] = None
+    own = {"indicators": labels(flags.pop("indicators")), "context": not flags.pop("no_context")}
+    data, design, arguments, notes = read_inputs(file, formula, flags, own)
+    if out is not None:
+        writable_directory(out, OUTPUTS)
+
+    result = small_areas(formula, data, design, **arguments)
+    result.notes = list(dict.fromkeys([*notes, *result.notes]))
+    result.command = as_typed(result.seed)
+    finish(result, out, {})
