@@ -92,8 +92,8 @@ def _notes(fit: Fitted, joint: Joint, calibration: Calibration) -> list[Note]:
         notes += caveats.weighting(part, frame)
     notes += caveats.shared_by_groups(part, frame, areas)
 
-    if joint.calibration is None:
-        notes += caveats.shared_by_domains(part, frame, calibration.rows.area)
+    notes += caveats.shared_by_domains(part, frame, calibration.rows.area)
+
     disagreement = [] if joint.calibration else calibration.contradiction(indicator)
     if (
         not disagreement

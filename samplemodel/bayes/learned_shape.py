@@ -17,7 +17,7 @@ from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.sample import Sample
 
 _TURNS = 4
-# A value is shared if it occurs twice and has this share of the weight. Of the others, one is kept in each such step
+# A value is shared if it occurs three times and has this share of the weight. Of the others, one is kept in each such step
 # of their normal scores.
 _SHARED, _STEP = 0.002, 0.04
 _BINS = 400
@@ -52,7 +52,7 @@ def _knots(y: Array, weight: Array, copies: int) -> tuple[Array, Array, Array]:
     values, code, count = np.unique(y, return_inverse=True, return_counts=True)
     share = np.bincount(code, weight) / weight.sum()
     middle = np.cumsum(share) - share / 2
-    shared = (count > copies) & (share >= _SHARED)
+    shared = (count > 2 * copies) & (share >= _SHARED)
     step = np.floor(special.ndtri(middle) / _STEP)
     kept = shared | np.r_[True, (np.diff(step) > 0) | shared[:-1]] | np.r_[shared[1:], True]
     below, upto = (np.clip(middle + side * shared * share / 2, 1e-9, 1 - 1e-9)[kept] for side in (-1, 1))

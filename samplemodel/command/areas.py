@@ -15,7 +15,7 @@ _OWN = under(
         metavar="A,B",
         help="Of mean, total, share, gap, gini, median, quantile, categories. Default: those that suit the outcome.",
     ),
-    flag("--no-context", is_flag=True, help="Add none of the census's cluster means to the formula."),
+    flag("--no-context", is_flag=True, help="Add no terms to the formula, such as the census's cluster means."),
     flag("--max-cv", type=float, help="The largest coefficient of variation that counts as reliable. Default: 0.2."),
     flag("--draws", type=int, help="Of the predictions. Default: 1000."),
     flag(

@@ -95,6 +95,7 @@ def test_a_relative_line_follows_each_simulated_median(fit):
     assert nation.lower < (PEOPLE.y < 0.6 * PEOPLE.y.median()).mean() < nation.upper
 
 
+@pytest.mark.slow
 def test_a_direct_estimate_allows_for_its_relative_line():
     """The oracle is the spread over 600 samples, which is known to 3%."""
     rng, found = np.random.default_rng(0), []

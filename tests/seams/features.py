@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from samplemodel import Design, ReplicateWeights, analyse
+from samplemodel import Design, Relative, ReplicateWeights, analyse
 
 PSUS, SAMPLER = 30, {"chains": 2, "draws": 500, "tune": 200, "cores": 1, "seed": 1}
 REPLICATES = ReplicateWeights(f"r1..{PSUS}", "jackknife")
@@ -29,7 +29,7 @@ def _population():
         table[f"y{k}"], table[f"income{k}"] = moved + error, np.exp(2 + (moved + error) / 3)
         table[f"b{k}"], table[f"grade{k}"] = 1 * (moved + logistic > 0), 1 + np.digitize(moved + logistic, [-1, 1])
         table[f"c{k}"], table[f"hits{k}"] = rng.poisson(np.exp(moved / 2)), rng.binomial(3, expit(moved))
-    return table.assign(trials=3)
+    return table.assign(trials=3, alike=1 + (x > 0), line=1 + g % 4 * 2.0)
 
 
 POPULATION = _population()
@@ -37,7 +37,7 @@ SURVEY = POPULATION.groupby("g").head(5).assign(wu=lambda d: 2.4 + 0.2 * (d.g % 
 SURVEY = SURVEY.assign(**{f"r{k}": SURVEY.w * (SURVEY.psu != k) * PSUS / (PSUS - 1) for k in range(1, PSUS + 1)})
 # Clusters of the frame that are not in the survey.
 CENSUS = pd.concat([POPULATION, POPULATION[:240].assign(g=lambda d: d.g + 200)])
-CENSUS = CENSUS[[*IDS, "x", "member", "sex", "people", "trials"]]
+CENSUS = CENSUS[[*IDS, "x", "member", "sex", "people", "trials", "alike", "line"]]
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,9 @@ FEATURES = {
     "single weight": Feature({"cluster_weight": None}),
     "imputations": Feature(arguments={"imputation": "copy"}, flags="--imputation copy"),
     "plausible values": Feature(),
-    "transform": Feature(arguments={"transform": "log"}, flags="--transform log", outcome="income"),
+    "transform": Feature(arguments={"transform": "log"}, flags="--transform log", kind="transform", outcome="income"),
+    "rank": Feature(arguments={"transform": "rank"}, flags="--transform rank", kind="transform", outcome="income"),
+    "sigma": Feature(arguments={"sigma": "~x+(1|g)"}, flags="--sigma ~x+(1|g)"),
     "gaussian": _family("gaussian", None),
     "bernoulli": _family("bernoulli", "b"),
     "binomial": _family("binomial", "hits"),
@@ -79,15 +81,25 @@ FEATURES = {
     "slopes": Feature(),
     "three levels": Feature(),
     "frame": Feature(arguments={"by": "sex", "weights": "people"}, flags="--frame census.csv --by sex"),
-    # These three are ways to reach the answer, and each is a test of its own.
+    "counts": Feature(arguments={"counts": "alike"}, flags="--counts alike"),
+    "column of lines": Feature(arguments={"threshold": "line"}, flags="--threshold line", kind="line"),
+    "relative line": Feature(arguments={"threshold": Relative(0.8)}, flags="--threshold 80%", kind="line"),
+    # These are ways to reach the answer, and each is a test of its own.
     "save and load": Feature(),
     "refit": Feature(),
     "command": Feature(),
+    "small areas": Feature(),
 }
-ROUTES = ("save and load", "refit", "command")
+ROUTES = ("save and load", "refit", "command", "small areas")
+# These bring the frame with them.
+OF_FRAMES = ("counts", "column of lines", "relative line", "small areas")
 # The pairs that are refused, and words of the refusal that name both.
+DISCRETE = ("bernoulli", "binomial", "poisson", "ordinal")
 REFUSED = {
-    ("transform", family): f"transform.*'{family}'" for family in ("bernoulli", "binomial", "poisson", "ordinal")
+    **{(transform, family): f"transform.*'{family}'" for family in DISCRETE for transform in ("transform", "rank")},
+    **{("sigma", family): f"sigma.*{family}" for family in DISCRETE},
+    **{("binomial", line): "binomial outcome, quantity must be" for line in ("column of lines", "relative line")},
+    **{("ordinal", line): "threshold .* is none of the categories" for line in ("column of lines", "relative line")},
 }
 
 
@@ -131,18 +143,19 @@ class Case:
         return ", ".join(self.names)
 
     def __contains__(self, name):
-        return name in self.names
+        return name in self.names or (name == "frame" and any(each in self.names for each in OF_FRAMES))
 
     def but(self, without=None, also=None):
         return replace(self, names=tuple(n for n in FEATURES if (n in self.names and n != without) or n == also))
 
     @property
     def features(self):
-        return [FEATURES[name] for name in self.names]
+        return [feature for name, feature in FEATURES.items() if name in self]
 
     @property
     def outcome(self):
-        return next((feature.outcome for feature in reversed(self.features) if feature.outcome), "y")
+        usual = "income" if "relative line" in self else "y"
+        return next((feature.outcome for feature in reversed(self.features) if feature.outcome), usual)
 
     @property
     def formula(self):
@@ -181,7 +194,7 @@ class Case:
 
     @property
     def methods(self):
-        return ["calibrated", "sample-model", *["pml"] * ("transform" not in self)]
+        return ["calibrated", "sample-model", "pml"]
 
     @property
     def tables(self):

@@ -14,14 +14,16 @@ import pytest
 from features import FEATURES, IDS, REFUSED, ROUTES, SAMPLER, Case, covering, pairs
 from helpers import ROOT
 
-from samplemodel import InputError, SampleModel, direct, load, pml
+from samplemodel import InputError, SampleModel, direct, load, pml, small_areas
 
 pytestmark = pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
+QUESTION = ("by", "weights", "counts", "threshold")
 COLUMNS = ["estimate", "se", "lower", "upper"]
 # These need few compilations, and between them have every feature of the design and every route.
 QUICK = [
     Case(("subset", "strata", "replicates", "plausible values", "frame", *ROUTES)),
     Case(("psus", "fpc", "single weight", "imputations", "transform", "frame", *ROUTES)),
+    Case(("psus", "imputations", "rank", "sigma", "counts", "relative line", *ROUTES)),
     Case(("strata", "replicates", "ordinal", "frame", "save and load", "command")),
 ]
 SLOW = covering()
@@ -97,15 +99,17 @@ def test_a_loaded_fit_answers_as_the_live_one(case, tmp_path):
     analysis = analysed(case)
     analysis.save(tmp_path)
     trials = {"weights": "trials"} if "binomial" in case else {}
+    has_means = "sigma" not in case or not case.among("transform")
     questions = [
         lambda fit: fit.cluster_effects(),
-        lambda fit: fit.fitted().to_frame(),
+        lambda fit: fit.fitted().to_frame() if has_means else None,
         lambda fit: fit.summary(),
         lambda fit: fit.calibrated().summary(),
-        lambda fit: fit.calibrated().marginal_means("x", [0], covariates="sampled"),
+        lambda fit: fit.calibrated().marginal_means("x", [0], covariates="sampled") if has_means else None,
         lambda fit: fit.check().table,
         lambda fit: fit.refit().calibrated().summary(),
-        lambda fit: fit.predict(case.census, draws=50, **case.among("by", "weights") | trials),
+        lambda fit: fit.predict(case.census, draws=50, **case.among(*QUESTION) | trials),
+        lambda fit: fit.calibrated().predict(case.census, draws=50, **case.among(*QUESTION) | trials),
     ]
     live, loaded = analysis.fit, load(tmp_path / "fit.nc")
     for ask in questions:
@@ -128,22 +132,34 @@ def test_the_single_functions_agree_with_analyse(case):
     expected, data = tables(analysed(case)), case.data
     design = replace(case.design, **case.among("replication"))
     shared = case.among("plausible_values", "imputation")
-    fit = SampleModel(case.formula, data, design, **shared, **case.among("family", "transform"))
+    fit = SampleModel(case.formula, data, design, **shared, **case.among("family", "transform", "sigma"))
     fit = fit.fit(progress=False, **SAMPLER)
     same(fit.calibrated().summary(), expected["calibrated"])
-    if "pml" in expected:
+    if not case.among("transform"):
         same(pml(case.formula, data, design, **shared, **case.among("family")).summary(), expected["pml"])
     if "frame" in case:
-        same(fit.predict(case.census, **case.among("by", "weights")), expected["predictions"])
+        same(fit.calibrated().predict(case.census, **case.among(*QUESTION)), expected["predictions"])
     if "direct" in expected:
         # A model's highest weighted clusters are the PSUs unless others are named, and direct has no model.
         psu = design.psu or ("area" if "three levels" in case and "single weight" in case else "g")
         if by_category := "ordinal" in case and "frame" in case:
             data = data.astype({name: pd.CategoricalDtype([1, 2, 3], True) for name in data.filter(like="grade")})
-        asked = case.among("by", "weights") | ({"quantity": "categories"} if by_category else {})
+        asked = case.among("by", "weights", "threshold") | ({"quantity": "categories"} if by_category else {})
         same(direct(case.outcome, data, replace(design, psu=psu), **shared, **asked).summary(), expected["direct"])
     if "direct" in expected and "frame" in case:
         np.testing.assert_allclose(expected["predictions"][["direct", "direct_se"]], expected["direct"][COLUMNS[:2]])
+
+
+@cases("small areas")
+def test_small_areas_agrees_with_the_single_functions(case):
+    given, quantity = SAMPLER | case.arguments | {"progress": False}, analysed(case).predictions.quantity
+    areas = small_areas(case.formula, case.data, case.design, case.census, indicators=[quantity], **given)
+    same(areas[quantity], areas.fit.calibrated().predict(areas.frame, draws=500, **case.among(*QUESTION)))
+    np.testing.assert_allclose(
+        areas[quantity][["direct", "direct_se"]], analysed(case).predictions[["direct", "direct_se"]]
+    )
+    assert len(areas.fit.posteriors) == len(analysed(case).fit.posteriors)
+    assert len(areas.table) == len(areas[quantity]) * len(areas)
 
 
 @cases("command")
@@ -161,8 +177,17 @@ def test_the_command_agrees_with_analyse(case, cli):
 def test_every_feature_changes_the_answer_or_is_reported_as_unused(case):
     analysis = analysed(case)
     for name in case.names:
-        if name in (*ROUTES, "frame", "slopes", "three levels") or FEATURES[name].kind or FEATURES[name].outcome:
+        if (
+            name in (*ROUTES, "frame", "slopes", "three levels", "sigma")
+            or FEATURES[name].kind
+            or FEATURES[name].outcome
+        ):
             continue  # The answer then has other rows, or is of another outcome.
+        if name == "counts":
+            assert not np.allclose(
+                analysis.predictions.estimate, analysed(case.but(name, "frame")).predictions.estimate
+            )
+            continue
         reported, without = FEATURES[name].unused in {note.code for note in analysis.notes}, analysed(case.but(name))
         for label in {"calibrated", "pml"} & set(case.methods):
             assert reported or not np.allclose(*(tables(each)[label] for each in (analysis, without))), (name, label)

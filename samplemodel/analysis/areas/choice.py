@@ -1,6 +1,7 @@
 """What `small_areas` chooses where the user does not: the indicators, the outcome's law, and further covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +15,14 @@ from samplemodel.core.errors import InputError, Note, listing, require_choice
 from samplemodel.core.steps import Step, joined, literal
 from samplemodel.population.indicators import INDICATORS
 from samplemodel.population.lines import Relative
-from samplemodel.population.question import Quantity, Question, Threshold
+from samplemodel.population.question import Quantity, Question, Threshold, listed
 from samplemodel.survey.build import build_sample
+from samplemodel.survey.columns import as_table, match_column
 from samplemodel.survey.design import Design
 from samplemodel.survey.sample import Sample
+
+# A column of areas with no more values than this gets a coefficient for each, and one with more gets random effects.
+_FEW_VALUES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +105,14 @@ def choose_model(
         notes.append(Note("The outcome is 0 or 1, so it is modelled as family='bernoulli'.", code="areas.binary"))
 
     plain = SampleModel(formula, sample, design, **options)
+    for suggested, design, text in _area_terms(plain.sample, listed(indicators.common.by) * context, table):
+        # The design or the other terms may not allow it. The predictions then warn if it was needed.
+        with suppress(InputError):
+            plain = SampleModel(
+                f"{plain.sample.formula.text} + {suggested}", plain.sample.survey.whole, design, **options
+            )
+            notes.append(Note(f"{suggested} is added to the formula, {text}.", code="areas.term-added"))
+    formula, design = plain.sample.formula.text, plain.sample.survey.design
     frame = read_frame(plain.specs[0], table, replace(indicators.common, threshold=indicators.threshold))
     questions = indicators.questions(plain.sample, frame.is_census)
     added = chosen_context(plain.specs[0], frame) if context else pd.DataFrame(index=frame.labels)
@@ -116,6 +129,32 @@ def choose_model(
     shaped = frame.is_census or not set(questions) <= {"mean", "total"}
     model = SampleModel(formula, rows, design, **_usual_options(plain, shaped) | dict(options))
     return Choice(model, table, added, questions, [*notes, *plain.sample.notes, *frame.notes], steps)
+
+
+def _area_terms(sample: Sample, by: list[str], table: Any) -> Iterator[tuple[str, Design, str]]:
+    """Terms for the columns of `by` that the formula lacks, each with the design that it needs and with its reason.
+
+    Calibration cannot stand in for them: an effect that many clusters share hides in each one's own.
+    """
+    design, clusters, frame = sample.survey.design, sample.clusters, as_table(table, "frame")
+    for name in by:
+        if (
+            match_column(name, sample.formula.names)
+            or not sample.survey.has(name)
+            or not match_column(name, frame.columns)
+        ):
+            continue
+        code, values = pd.factorize(sample.survey.column(name))
+        if code.min() < 0 or len(values) < 2:
+            continue
+        if len(values) <= _FEW_VALUES and len(values) == frame[match_column(name, frame.columns)].nunique():
+            yield f"C(`{name}`)", design, f"as the estimates are by {name}"
+        elif len(sample.levels) == 1 and clusters.is_constant(code) and len(values) <= 0.8 * len(clusters):
+            stages = {role: getattr(design, role) for role in ("cluster_weight", "cluster_prob")}
+            design = replace(
+                design, **{role: {clusters.name: given} for role, given in stages.items() if isinstance(given, str)}
+            )
+            yield f"(1 | `{name}`)", design, f"as the clusters of one {name} may be alike"
 
 
 def _usual_options(plain: SampleModel, shaped: bool) -> dict[str, Any]:

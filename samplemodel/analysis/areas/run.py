@@ -61,8 +61,8 @@ def small_areas(
     threshold, probability
         As in `Fit.predict`, for the indicators that take them.
     context
-        Whether to add the frame's cluster means of the covariates to the formula, and the log of the clusters' numbers
-        of units, where they explain the clusters' effects.
+        Whether terms may be added to the formula: the columns of `by`, and where they explain the clusters' effects,
+        the frame's cluster means of the covariates and the log of the clusters' numbers of units.
     max_cv
         An estimate counts as reliable if its coefficient of variation is at most this.
     level

@@ -1,10 +1,12 @@
 """Gathers the evidence against a prediction's model, to correct the prediction or to warn of it."""
 
+import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from samplemodel.areas.calibration.evidence import Evidence, gather
+from samplemodel.areas.calibration.evidence import Evidence, gather, psu_variance
 from samplemodel.areas.calibration.misfit import Errors, Misfit
 from samplemodel.areas.frames.frame import Frame
 from samplemodel.areas.sampled_rows import SampledRows
@@ -29,36 +31,49 @@ class Calibration:
         self.parts, self.frame, self.rows, self.indicators, self.tasks = parts, frame, rows, list(indicators), tasks
         self._known: dict[bytes, list[list[Evidence]]] = {}
 
-    def _evidence(self, indicator: Indicator, group: Array) -> list[Evidence]:
-        """For each imputation, where `group` is that of each sampled row."""
-        if (key := group.astype(np.int64).tobytes()) not in self._known:
+    def _evidence(self, indicator: Indicator, group: Array, sizes: Array) -> list[Evidence]:
+        """For each imputation. The arrays are as in `gather`."""
+        if (key := group.astype(np.int64).tobytes() + sizes.tobytes()) not in self._known:
             count = max(min(_VALUES // len(group), _MOST_DRAWS) // len(self.parts), _FEWEST_DRAWS)
             rng = self.tasks.generator(5)
-            self._known[key] = [gather(part, self.rows, group, self.indicators, count, rng) for part in self.parts]
+            self._known[key] = [
+                gather(part, self.rows, group, sizes, self.indicators, count, rng) for part in self.parts
+            ]
         return [each[self.indicators.index(indicator)] for each in self._known[key]]
 
     def _national(self, indicator: Indicator) -> list[Evidence]:
-        return self._evidence(indicator, np.zeros(len(self.rows.sample), dtype=int))
+        return self._evidence(indicator, np.zeros(len(self.rows.sample), dtype=int), np.full(1, np.nan))
 
     def misfit(self, indicator: Indicator, group_of_area: Array) -> Misfit:
         """In groups of whole areas. Rows that lie in none speak as their clusters, of what all groups have in common."""
-        sample, count = self.rows.sample, group_of_area.max() + 1
-        known = self.rows.groups(group_of_area, self.frame.partial)
+        frame, sample, count = self.frame, self.rows.sample, group_of_area.max() + 1
+        known = self.rows.groups(group_of_area, frame.partial)
         known = np.full(len(sample), -1) if known is None else known
         present, group = np.unique(np.where(known >= 0, known, count + sample.levels[-1].index), return_inverse=True)
         place = np.where(np.isin(np.arange(count), present), np.searchsorted(present, np.arange(count)), -1)
+        sizes = np.bincount(group_of_area, frame.area_sizes)
+        evidence = self._evidence(indicator, group, np.r_[sizes, np.nan][np.minimum(present, count)])
 
-        # Areas that share a PSU err together, by what the design adds to the whole sample's variance.
-        extra = [np.zeros((1, 1))] * len(self.parts)
-        if len(present) > 1 and (sample.unmodelled_psus or sample.design.replication):
-            extra = [np.nan_to_num(each.excess() * each.noise) for each in self._national(indicator)]
-        rng, draws = self.tasks.generator(7), len(self.parts[0].draws)
-        pairs = zip(self._evidence(indicator, group), extra, strict=True)
-        errors = [Errors.fit(evidence, indicator, place, draws, shared, rng) for evidence, shared in pairs]
+        tasks = replace(self.tasks, seed=self.tasks.seed + zlib.crc32(indicator.name.encode()))
+        rng, errors = tasks.generator(7), []
+        for part, found in zip(self.parts, evidence, strict=True):
+            shared = psu_variance(part, self.rows, indicator, rng) if self._has_psus else np.zeros((1, 1))
+            errors.append(Errors.fit(found, indicator, place, len(part.draws), shared, rng))
 
         seen = np.bincount(known[known >= 0], (self.rows.people * sample.trials)[known >= 0], count)
-        share = np.nan_to_num(seen / np.bincount(group_of_area, self.frame.area_sizes))
-        return Misfit(errors, indicator, np.maximum(1 - share, 0), self.tasks)
+        return Misfit(
+            errors, indicator, np.maximum(1 - np.nan_to_num(seen / sizes), 0), self._outside(group_of_area), tasks
+        )
+
+    @property
+    def _has_psus(self) -> bool:
+        """Whether the design may join clusters that the model takes as independent."""
+        return bool(self.rows.sample.unmodelled_psus or self.rows.sample.design.replication)
+
+    def _outside(self, group_of_area: Array) -> Array:
+        """The share of each group's clusters that were not sampled."""
+        clusters, sampled = self.frame.cluster_counts(group_of_area)
+        return 1 - sampled / clusters
 
     def limits(self) -> list[Note]:
         """What calibration had to do without."""

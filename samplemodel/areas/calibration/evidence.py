@@ -4,7 +4,7 @@ The same estimator stands on both sides, so its bias in small samples cancels.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _VALUES_AT_ONCE = 500_000
 _DESIGN_TRIALS = 5
 # However much the model knows of a group, this share of its indicator's noise is taken to be left in the gap.
 _LEAST_SHARE = 0.1
+# A unit that was certain to be sampled still stands for this many others, so that no group is left without weight.
+_LEAST_WEIGHT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +38,8 @@ class Evidence:
         Its variance given the parameters and effects, and the posterior variance of its mean given those.
     design, simulated_design
         Its design-based variance in the sample; and in a few simulated samples, along a first axis.
-    effective
-        Each group's effective number of units.
+    effective, weight
+        Each group's effective number of units, and its total weight.
     """
 
     observed: Array
@@ -47,6 +49,7 @@ class Evidence:
     design: Array
     simulated_design: Array
     effective: Array
+    weight: Array
     replicates: int
 
     @property
@@ -77,53 +80,110 @@ class Evidence:
 
 
 def gather(
-    part: Part, rows: SampledRows, group: Array, indicators: Sequence[Indicator], count: int, rng: np.random.Generator
+    part: Part,
+    rows: SampledRows,
+    group: Array,
+    sizes: Array,
+    indicators: Sequence[Indicator],
+    count: int,
+    rng: np.random.Generator,
 ) -> list[Evidence]:
-    """For the `group` of each sampled row, from two simulated samples at each of `count` draws."""
-    spec, grouping, weighted = part.spec, Grouping(group), np.isfinite(rows.weight).all()
-    weight = (rows.weight if weighted else rows.people)[None] * spec.sample.trials
-    y, draws = spec.observed.y[None] / spec.sample.trials, part.draws.thin(count)
+    """For the `group` of each sampled row, from two simulated samples at each of `count` draws.
 
-    pairs = []
+    Only the people who were not sampled are predicted. So where a group's number of people is among the `sizes`, and
+    is not NaN, its rows are weighted to stand for the others alone.
+    """
+    spec, grouping, draws = part.spec, Grouping(group), part.draws.thin(count)
+    own, known = rows.people * spec.sample.trials, np.isfinite(sizes)[group]
+
+    def for_others(y: Array, weight: Array) -> tuple[Array, Array]:
+        scaled = weight * (sizes / grouping.sums(weight))[:, group]
+        return y, np.where(known, np.maximum(scaled - own, _LEAST_WEIGHT * own), weight)
+
+    pairs, levels = [], []
     for block in blocks(count, _VALUES_AT_ONCE // len(group)):
-        twice = [_simulated(spec, draws.take(block), weight, weighted, rng) for _ in range(2)]
-        pairs.append([grouping.values(indicators, *each, rows.lines) for each in twice])
-
-    trial_y, trial_weight = _simulated(spec, draws.thin(_DESIGN_TRIALS), weight, weighted, rng)
-    domains = [rows.domains(np.arange(len(group)), each, group) for each in (weight[0], *trial_weight)]
-    domains += domains[-1:] * (_DESIGN_TRIALS - len(trial_weight))
+        twice = [_simulated(spec, draws.take(block), rows, rng) for _ in range(2)]
+        pairs.append([grouping.values(indicators, *for_others(y, alike), rows.lines) for y, alike, _ in twice])
+        reweighted = twice[0][2] is not twice[0][1]
+        levels += (
+            [grouping.values(indicators, *for_others(y, fair), rows.lines) for y, _, fair in twice]
+            if reweighted
+            else pairs[-1]
+        )
+    y, weight = real = for_others(*_real(spec, rows))
+    trials = for_others(*_simulated(spec, draws.thin(_DESIGN_TRIALS), rows, rng)[:2])
+    designs = _design_variances(rows, group, indicators, real, trials)
     effective = np.bincount(group, weight[0]) ** 2 / np.bincount(group, weight[0] ** 2 / spec.sample.trials)
+    total = np.bincount(group, _real(spec, rows)[1][0])
 
     found = []
-    for k, observed in enumerate(grouping.values(indicators, y, weight, rows.lines)):
+    for k, (observed, design) in enumerate(
+        zip(grouping.values(indicators, y, weight, rows.lines), designs, strict=True)
+    ):
         first, second = (np.concatenate([pair[side][k] for pair in pairs], axis=1) for side in (0, 1))
-        noise, mean = np.mean((first - second) ** 2, axis=1) / 2, (first + second) / 2
-        doubt = np.maximum(mean.var(axis=1, ddof=1) - noise / 2, 0)
-        samples = zip(domains, [*y, *trial_y], strict=True)
-        design = np.array([each.estimate(indicators[k], v[:, None], lines=rows.lines)[1].T ** 2 for each, v in samples])
+        noise = np.mean((first - second) ** 2, axis=1) / 2
+        doubt = np.maximum(np.var((first + second) / 2, axis=1, ddof=1) - noise / 2, 0)
+        expected = np.concatenate([each[k] for each in levels], axis=1).mean(axis=1)
         found.append(
-            Evidence(observed[:, 0], mean.mean(axis=1), noise, doubt, design[0], design[1:], effective, 2 * count)
+            Evidence(observed[:, 0], expected, noise, doubt, design[0], design[1:], effective, total, 2 * count)
         )
     return found
 
 
-def _simulated(
-    spec: Specification, draws: Draws, weight: Array, weighted: bool, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """New outcomes for the sample's rows at each draw, and their weights.
+def psu_variance(part: Part, rows: SampledRows, indicator: Indicator, rng: np.random.Generator) -> Array:
+    """What PSUs add to the variance of the whole sample's indicator, beyond independent clusters, as (categories, 1).
 
-    Where selection depends on the outcome, a unit with another outcome would have had another weight. It keeps the
-    part of its weight that the selection model does not explain.
+    The sampled clusters' effects have taken up those of the PSUs, so the simulated samples need new ones.
+    """
+    spec, draws = part.spec, part.draws.thin(2 * _DESIGN_TRIALS)
+    upper = None if draws.upper_effects is None else draws.upper.new_effects(len(spec.sample.levels[1]), rng)
+    draws = replace(draws, effects=draws.new_effects(len(spec.sample.clusters), rng), upper_effects=upper)
+    whole = np.zeros(len(spec.sample), dtype=int)
+    (design,) = _design_variances(rows, whole, [indicator], _real(spec, rows), _simulated(spec, draws, rows, rng)[:2])
+    return np.nan_to_num(np.maximum(design[0] - design[1:].mean(axis=0), 0))
+
+
+def _design_variances(
+    rows: SampledRows,
+    group: Array,
+    indicators: Sequence[Indicator],
+    real: tuple[Array, Array],
+    trials: tuple[Array, Array],
+) -> list[Array]:
+    """For each indicator, (samples, categories, groups): of the real outcomes and weights, and then of the trials'."""
+    everyone, outcomes = np.arange(len(group)), [*real[0], *trials[0]]
+    domains = [rows.domains(everyone, weight, group) for weight in (*real[1], *trials[1])]
+    samples = list(zip(domains + domains[-1:] * (len(outcomes) - len(domains)), outcomes, strict=True))
+    return [
+        np.array([each.estimate(indicator, y[:, None], lines=rows.lines)[1].T ** 2 for each, y in samples])
+        for indicator in indicators
+    ]
+
+
+def _real(spec: Specification, rows: SampledRows) -> tuple[Array, Array]:
+    """The sample's outcomes and weights, each as one row. A binomial row is its share of successes, times its trials."""
+    weight = rows.weight if np.isfinite(rows.weight).all() else rows.people
+    return spec.observed.y[None] / spec.sample.trials, weight[None] * spec.sample.trials
+
+
+def _simulated(
+    spec: Specification, draws: Draws, rows: SampledRows, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """New outcomes y* for the sample's rows at each draw, with two sets of weights.
+
+    Where selection depends on the outcome by p(y), a unit with another outcome would have had another weight. The
+    weights w p(y) / p(y*) vary as real ones do, and so serve for variances. The weights w E[p] / p(y*) average to the
+    unit's real one even if the model is wrong, and so serve for the mean.
     """
     sample, draws, units = spec.sample, draws.at_sample(), Units.of(spec.sample)
-    eta = draws.predictor(units, draws.with_areas(draws.effects))
+    eta, weight = draws.predictor(units, draws.with_areas(draws.effects)), _real(spec, rows)[1]
+    alike = fair = weight
     if spec.unit is None or not selection_within(spec):
         y = draws.family.at(trials=sample.family.trials).draw(eta, draws.residual_sd, rng)
     else:
         y = spec.unit.simulate(draws, eta, units, rng)
-        if weighted:
-            before, after = (
-                spec.unit.probability(draws, each, units) for each in (np.atleast_2d(spec.outcome(draws)), y)
-            )
-            weight = weight * np.maximum(before, 1e-12) / np.maximum(after, 1e-12)
-    return (spec.transform.inverse(y, draws) if spec.transform else y) / sample.trials, weight
+        if np.isfinite(rows.weight).all():
+            before = spec.unit.probability(draws, np.atleast_2d(spec.outcome(draws)), units)
+            after, rate = np.maximum(spec.unit.probability(draws, y, units), 1e-12), spec.unit.rate(draws, eta, units)
+            alike, fair = (weight * np.maximum(each, 1e-12) / after for each in (before, rate))
+    return (spec.transform.inverse(y, draws) if spec.transform else y) / sample.trials, alike, fair

@@ -34,13 +34,15 @@ def scale_at(values: Array, typical: Array, bounds: tuple[float, float]) -> Arra
 class Errors:
     """Under one imputation, in units of the scale, and with categories along the first axis.
 
-    `common` and `variance` are draws of δ and A, as (categories, draws, 1). The rest is (categories, 1, groups): the
+    `common`, `variance` and `of_psus` are draws of δ, of A, and of the error that unsampled clusters share because
+    the sampled ones lie in few PSUs. They are (categories, draws, 1). The rest is (categories, 1, groups): the
     `gap` with the variance of its `noise`, which is infinite without a sample; the variance of g η as `taken`; and
     its covariance with the gap as `shared`. `typical` is the indicator's mean.
     """
 
     common: Array
     variance: Array
+    of_psus: Array
     gap: Array
     noise: Array
     taken: Array
@@ -54,10 +56,10 @@ class Errors:
         indicator: Indicator,
         place: Array,
         draws: int,
-        extra_common: Array,
+        psu_variance: Array,
         rng: np.random.Generator,
     ) -> "Errors":
-        """`place` locates each group in the `evidence`, or is -1. `extra_common` is a further variance of all groups."""
+        """`place` locates each group in the `evidence`, or is -1."""
         typical = np.average(evidence.expected, 1, evidence.effective, keepdims=True)
         scale = scale_at(evidence.expected, typical, indicator.bounds)
         gap, own = evidence.gap / scale, evidence.noise / scale**2
@@ -76,15 +78,17 @@ class Errors:
         for k in np.flatnonzero(telling.any(axis=1)):
             used = telling[k]
             model_error = np.sqrt(np.median((model_noise * np.maximum(followed, 0.05))[k, used]))
-            common[k], variance[k] = _hyperparameters(gap[k, used], noise[k, used], model_error, draws, rng)
-        extra_sd = np.sqrt(extra_common) / scale_at(typical, typical, indicator.bounds)
-        common += extra_sd[:, None] * rng.standard_normal(common.shape)
+            bearing = evidence.weight * scale[k] if isinstance(indicator, Average) else 1 / noise[k]
+            variance[k] = _variance(gap[k, used], noise[k, used], model_error, draws, rng)
+            common[k] = _common(gap[k, used], noise[k, used], bearing[used], variance[k], rng)
+        psu_sd = np.sqrt(psu_variance) / scale_at(typical, typical, indicator.bounds)
+        of_psus = psu_sd[:, None] * rng.standard_normal(common.shape)
 
         def by_group(values: Array, otherwise: float = 0.0) -> Array:
             return np.where(place >= 0, values[:, place], otherwise)[:, None]
 
         taken, shared = by_group(followed**2 * extra), by_group(followed * (1 - followed) * extra)
-        return cls(common, variance, by_group(gap), by_group(noise, np.inf), taken, shared, typical[:, None])
+        return cls(common, variance, of_psus, by_group(gap), by_group(noise, np.inf), taken, shared, typical[:, None])
 
     def draw(self, groups: Array, rng: np.random.Generator) -> Array:
         """δ + v - g η given the gap, as (categories, draws, groups)."""
@@ -94,10 +98,8 @@ class Errors:
         return self.common + pull * (gap - self.common) + sd * rng.standard_normal(sd.shape)
 
 
-def _hyperparameters(
-    gap: Array, noise: Array, model_error: float, draws: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Draws of δ and A, as columns. √A is half-Cauchy, with the model's own typical error as its median."""
+def _variance(gap: Array, noise: Array, model_error: float, draws: int, rng: np.random.Generator) -> Array:
+    """Draws of A, as a column. √A is half-Cauchy, with the model's own typical error as its median."""
     sd = _GRID * 3 * np.sqrt(np.mean(gap**2) + np.mean(noise))
     precision = 1 / (sd**2 + noise)
     total = precision.sum(axis=1, keepdims=True)
@@ -106,24 +108,47 @@ def _hyperparameters(
     # The grid's steps grow as the root of its values.
     log_mass = (log_likelihood - np.log1p((sd / model_error) ** 2) + np.log(sd) / 2).ravel()
     mass = np.exp(log_mass - log_mass.max())
-    chosen = rng.choice(len(mass), draws, p=mass / mass.sum())
-    return centre[chosen] + rng.standard_normal((draws, 1)) / np.sqrt(total[chosen]), sd[chosen] ** 2
+    return sd[rng.choice(len(mass), draws, p=mass / mass.sum())] ** 2
+
+
+def _common(gap: Array, noise: Array, bearing: Array, variance: Array, rng: np.random.Generator) -> Array:
+    """Draws of δ given those of A. `bearing` is each group's weight in the whole population's figure.
+
+    δ takes up what shrinkage leaves of the gaps, so that under those weights the corrections add up to the gaps.
+    """
+    values, draw = np.unique(variance, return_inverse=True)
+    total = values[:, None] + noise
+    share = bearing * noise / total
+    share /= share.sum(axis=1, keepdims=True)
+    centre, sd = (
+        each[draw.reshape(variance.shape)] for each in (share @ gap, np.sqrt(np.sum(share**2 * total, axis=1)))
+    )
+    return centre + sd * rng.standard_normal(variance.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """The `errors` of each imputation in turn. `unseen` is the share of each group's people that was not sampled."""
+    """The `errors` of each imputation in turn.
+
+    `unseen` is the share of each group's people that was not sampled, and `outside` that of its clusters.
+    """
 
     errors: list[Errors]
     indicator: Indicator
     unseen: Array
+    outside: Array
     tasks: Tasks
 
     def added_to(self, values: Array, groups: Array) -> Array:
         """The model's draws for these groups, corrected. They are (draws, groups), after any axis of categories."""
         rng, (low, high), parts = self.tasks.generator(6, int(groups[0])), self.indicator.bounds, []
         for errors, part in zip(self.errors, np.split(values, len(self.errors), axis=-2), strict=True):
-            move = errors.draw(groups, rng) * scale_at(part, errors.typical, (low, high)) * self.unseen[groups]
+            error = errors.draw(groups, rng) * self.unseen[groups] + errors.of_psus * self.outside[groups]
+            move = error * scale_at(part, errors.typical, (low, high))
+            if self.indicator.categories:
+                # Making the shares add up will take the part p of a category's variance away again.
+                mean, share = move.mean(axis=1, keepdims=True), part.mean(axis=1, keepdims=True)
+                move = mean + (move - mean) / np.sqrt(np.maximum(1 - share, _TOWARDS_TYPICAL))
             parts.append(part + move.reshape(part.shape))
         # Negative incomes can put the model's own gap above 1.
         moved = np.clip(np.concatenate(parts, axis=-2), np.minimum(low, values), np.maximum(high, values))

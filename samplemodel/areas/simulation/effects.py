@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from samplemodel.areas.calibration.complement import complement_shift
+from samplemodel.areas.calibration.complement import Complement, unsized
 from samplemodel.areas.frames.counts import IMPUTATIONS
 from samplemodel.areas.frames.frame import Frame, Standing
 from samplemodel.areas.frames.observed import observed_counts
@@ -26,26 +26,28 @@ _SIMULATED_PER_SAMPLED = 25
 class Part:
     """The posterior given one imputation. `upper` is (draws, the frame's upper-level areas, terms), or None.
 
-    If the areas have effects on the spread, those are its last term. `shift` calibrates the complement rule.
+    If the areas have effects on the spread, those are its last term. `complement` calibrates the
+    unsampled clusters, unless it is already in `upper`.
     """
 
     spec: Specification
     draws: Draws
     upper: Array | None
-    shift: Array | None = None
+    complement: Complement | None = None
 
     @classmethod
     def of(cls, spec: Specification, draws: Draws, frame: Frame, calibrated: bool, rng: np.random.Generator) -> "Part":
         corrected, upper = allocation.corrected(spec, draws, rng), _upper_effects(spec, draws, frame, rng)
-        shift = complement_shift(spec, corrected, frame, rng) if calibrated else None
-        if shift is None or upper is None or frame.upper is None:
-            return cls(spec, corrected, upper, shift)
-        upper[:, :, 0] += shift * ((frame.upper.position < 0) & np.isnan(frame.upper.clusters.log_size))
+        complement = Complement.of(spec, corrected, frame, rng) if calibrated else None
+        if complement is None or upper is None or frame.upper is None:
+            return cls(spec, corrected, upper, complement)
+        new = frame.upper.position < 0
+        upper[:, new, 0] += complement.draw(unsized(frame)[new], rng)
         return cls(spec, corrected, upper)
 
     def take(self, index: Any) -> "Part":
-        upper, shift = (None if each is None else each[index] for each in (self.upper, self.shift))
-        return Part(self.spec, self.draws.take(index), upper, shift)
+        upper = None if self.upper is None else self.upper[index]
+        return Part(self.spec, self.draws.take(index), upper, self.complement and self.complement.take(index))
 
     @cached_property
     def within_covariance(self) -> Array:
@@ -100,8 +102,10 @@ def draw_clusters(part: Part, frame: Frame, chosen: Array, rng: np.random.Genera
         effects, log_size = _given_selection(part, spec.cluster, law, frame, chosen, rng)
     else:
         effects, log_size = draws.new_effects(len(chosen), rng), None
-    if part.shift is not None:
-        effects[:, :, 0] += part.shift * (np.isnan(frame.clusters.log_size) & ~frame.by_units)[chosen]
+    if part.complement is not None:
+        effects[:, :, 0] += part.complement.draw(
+            np.isnan(frame.clusters.log_size[chosen]) & ~frame.by_units[chosen], rng
+        )
     if allocation.EXTRA_VARIANCE in draws.values:
         effects[:, :, 0] += np.sqrt(draws[allocation.EXTRA_VARIANCE]) * rng.standard_normal(effects.shape[:2])
     return effects, log_size

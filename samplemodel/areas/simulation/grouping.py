@@ -47,8 +47,8 @@ class Grouping:
         found = [np.empty((len(each.categories) or 1, len(y), len(self._sizes))) for each in indicators]
         for indicator, values in zip(indicators, found, strict=True):
             if isinstance(indicator, Average):
-                values[:] = self._sums(indicator.values(indicator.against_line(y, weight, lines)) * weight)
-                values /= self._sums(weight)
+                values[:] = self.sums(indicator.values(indicator.against_line(y, weight, lines)) * weight)
+                values /= self.sums(weight)
 
         others = [pair for pair in zip(indicators, found, strict=True) if not isinstance(pair[0], Average)]
         # Those with a fixed line or none share one sorting.
@@ -59,7 +59,8 @@ class Grouping:
                     values[:, draws, members] = indicator.of(*units)
         return found
 
-    def _sums(self, values: Array) -> Array:
+    def sums(self, values: Array) -> Array:
+        """In each group, along the last axis."""
         in_place = (self.group[1:] >= self.group[:-1]).all()
         return group_sum(values if in_place else values.take(self._order, -1), np.cumsum(self._sizes) - self._sizes, -1)
 
