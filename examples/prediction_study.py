@@ -1,4 +1,4 @@
-"""Predicts every school's mean score under scheme A2/B2, with and without the frame's sizes.
+"""Predicts every school's mean score under scheme A2/B2, with and without the frame's sizes and calibration.
 
 python examples/prediction_study.py --out results/prediction
 """
@@ -33,7 +33,11 @@ def sample_model(drawn: Survey, seed: int) -> dict[str, pd.DataFrame]:
     sizes, strata = LognormalSize("size"), StratifiedPropensity("stratum")
     fit = SampleModel(FORMULA, data, DESIGN, cluster_selection=sizes, unit_selection=strata).fit(seed=seed, **SAMPLER)
     frames = {"with sizes": frame, "without sizes": frame.drop(columns="size")}
-    return {name: scored(fit.predict(table, draws=1000), frame) for name, table in frames.items()}
+    return {
+        name + suffix: scored(result.predict(table, draws=1000), frame)
+        for suffix, result in (("", fit), (", calibrated", fit.calibrated()))
+        for name, table in frames.items()
+    }
 
 
 def ignorable(drawn: Survey, seed: int) -> pd.DataFrame:

@@ -31,21 +31,24 @@ INDICATORS = {
 }
 
 
-def beside_emdi(folder: Path, draws: int = 1000, seed: int = 1) -> pd.DataFrame:
-    """Each indicator's RMSE over the districts, its ratio to emdi's, and the coverage of 95% intervals."""
+def beside_emdi(folder: Path, draws: int = 1000, seed: int = 1, calibrated: bool = False) -> pd.DataFrame:
+    """Each indicator's RMSE over the districts, its ratio to emdi's, and the coverage and length of 95% intervals."""
     data, census = (pd.read_csv(folder / "data" / f"eusilc_{name}.csv") for name in ("sample", "census"))
     emdi = pd.read_csv(folder / "reference" / "eusilc_ebp.csv", index_col="district").query("transform != 'log'")
     fit = SampleModel(INCOME, data, transform="box-cox").fit(draws=draws, seed=seed, progress=False)
     rows = {}
     for name, (request, indicator) in INDICATORS.items():
-        prediction = fit.predict(census, progress=False, **request)
+        prediction = (fit.calibrated() if calibrated else fit).predict(census, draws=draws, progress=False, **request)
         table = prediction.assign(truth=census.groupby("district")["eqIncome"].agg(indicator), emdi=emdi[name])
         for sampled, part in table.groupby("sampled"):
             rmse, other = (np.sqrt(np.mean((part[column] - part["truth"]) ** 2)) for column in ("estimate", "emdi"))
             coverage = 100 * part["truth"].between(part["lower"], part["upper"]).mean()
-            rows["sampled" if sampled else "unsampled", name] = [rmse, other, rmse / other, coverage]
+            length = (part["upper"] - part["lower"]).mean()
+            rows["sampled" if sampled else "unsampled", name] = [rmse, other, rmse / other, coverage, length]
     print(fit.summary().loc["lambda", ["estimate", "se"]].to_dict())
-    return pd.DataFrame(rows, ["rmse", "emdi", "ratio", "coverage"]).T.sort_index(level=0, sort_remaining=False)
+    return pd.DataFrame(rows, ["rmse", "emdi", "ratio", "coverage", "length"]).T.sort_index(
+        level=0, sort_remaining=False
+    )
 
 
 def beside_sae(folder: Path) -> pd.Series:
@@ -57,5 +60,7 @@ def beside_sae(folder: Path) -> pd.Series:
 
 
 if __name__ == "__main__":
-    print(beside_emdi(Path(sys.argv[1])).round(4))
+    own, calibrated = (beside_emdi(Path(sys.argv[1]), calibrated=each) for each in (False, True))
+    print(own.round(4), "Calibrated:", calibrated.round(4), sep="\n")
+    print("Calibrated over the model's own:", (calibrated / own)[["rmse", "length"]].round(3), sep="\n")
     print(f"Corn: at most {beside_sae(Path(sys.argv[1])).abs().max():.2f} hectares from sae")

@@ -107,7 +107,13 @@ def _advice_from_checks(parts: Parts) -> list[str]:
     if parts.checks is None:
         return []
     table = parts.checks.table
-    return list(table.loc[table["action"], "advice"].drop_duplicates())
+    advice, failed = table.loc[table["action"], "advice"].drop_duplicates().tolist(), table["verdict"] == "fail"
+    if parts.predictions is not None and not parts.predictions.calibrated and failed.any():
+        advice.append(
+            f"Predictions are not calibrated, and their model fails checks ({listing(table.loc[failed, 'check'], 3)}). "
+            "Add calibrated to the methods."
+        )
+    return advice
 
 
 def _warnings(parts: Parts) -> tuple[list[Note], int]:

@@ -57,7 +57,8 @@ def analyse(
         Of "calibrated", "sample-model", "ignorable", "cml", "pw", "pml", "el", "pairwise" and "wee". By default the
         first three with `pw` and `el`, or with `pml` where those do not apply.
     frame
-        Clusters to predict, or a census of units, as in `Fit.predict`.
+        Clusters to predict, or a census of units, as in `Fit.predict`. The predictions are calibrated if the methods
+        include "calibrated", as they do by default.
     check, sensitivity
         Whether to run these on the sample model.
     level
@@ -250,7 +251,7 @@ class _Run:
                 if fit.method == IGNORABLE:  # The frame's sizes were read for the selection model.
                     target = read_target(fit.model.specs[0], request.frame, request.question)
                 analysis.predictions = predict(
-                    fit, [target], request.bayesian != [IGNORABLE], request.level, None, None, progress
+                    fit, [target], CALIBRATED in request.methods, request.level, None, None, progress
                 )[0]
                 notes += analysis.predictions.notes
                 with self.optional("The comparison with direct estimates", insist=False):

@@ -32,8 +32,8 @@ class Fit(Fitted, Predicting):
         Returns
         -------
         CalibratedResult
-            With `summary`, `draws`, `predict`, all inference after the fit, and `adjustments`: how far each parameter moved, and
-            why.
+            With `summary`, `draws`, `predict`, all inference after the fit, and `adjustments`: how far each parameter
+            moved, and why.
         """
         announce(note for note in self._calibrated.notes if note not in self.notes)
         return self._calibrated

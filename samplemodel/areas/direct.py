@@ -36,9 +36,9 @@ def direct_estimates(
     lacking = lacking if area is None else [name for name in lacking if name not in frame.areas.columns]
     if area is None or lacking:
         text = (
-            f"There are no direct estimates, as the fit has no usable column {listing(map(repr, lacking))} of the survey. "
-            "Make them with direct(), and pass them to diagnostics(). A saved fit keeps a column that is named in "
-            "save(columns=)."
+            f"There are no direct estimates, as the fit has no usable column {listing(map(repr, lacking))} of the "
+            "survey. Make them with direct(), and pass them to diagnostics(). A saved fit keeps a column that is named "
+            "in save(columns=)."
         )
         return Direct(estimate, se, units, [Note(text, code="direct.no-column")])
 

@@ -134,8 +134,8 @@ def _steps(fit: Fitted, target: Target, rows: str, calibrated: bool) -> tuple[St
     if calibrated:
         text = (
             "To allow for a misspecified model, the weighted indicator of each sampled area was compared with the same "
-            "indicator of units simulated from the model. The gaps were smoothed across areas as in an area-level model "
-            f"{AREA_LEVEL}, and draws of the resulting error were added to the predictions of all areas."
+            "indicator of units simulated from the model. The gaps were smoothed across areas as in an area-level "
+            f"model {AREA_LEVEL}, and draws of the resulting error were added to the predictions of all areas."
         )
         steps.append(Step("prediction.calibrated", text, (AREA_LEVEL,)))
     if benchmark:

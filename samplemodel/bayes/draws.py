@@ -31,8 +31,8 @@ class Draws:
     `effects` is (draws, sampled clusters, random terms). With three levels these are deviations from the areas'
     `upper_effects`, which are laid out alike.
 
-    Under `sigma=`, `spread_effects` is (draws, the clusters that have them). The view that `at` gives for some units has
-    each one's own residual standard deviation as `unit_sd`.
+    Under `sigma=`, `spread_effects` is (draws, the clusters that have them). The view that `at` gives for some units
+    has each one's own residual standard deviation as `unit_sd`.
     """
 
     sample: Sample
@@ -115,7 +115,7 @@ class Draws:
         return [self.effects] if self.upper_effects is None else [self.effects, self.upper_effects]
 
     def with_areas(self, effects: Array) -> Array:
-        """Effects of the sampled clusters, followed by any of their areas and on their spread: what `predictor` takes."""
+        """Effects of the sampled clusters, then any of their areas and on their spread: what `predictor` takes."""
         parts, parent = [effects], self.sample.clusters.parent
         parts += [] if self.upper_effects is None else [self.upper_effects[:, parent]]
         if self.spread_effects is not None:

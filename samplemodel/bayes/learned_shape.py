@@ -17,8 +17,8 @@ from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.sample import Sample
 
 _TURNS = 4
-# A value is shared if it occurs three times and has this share of the weight. Of the others, one is kept in each such step
-# of their normal scores.
+# A value is shared if it occurs three times and has this share of the weight. Of the others, one is kept in each
+# such step of their normal scores.
 _SHARED, _STEP = 0.002, 0.04
 _BINS = 400
 

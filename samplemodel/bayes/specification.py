@@ -91,7 +91,7 @@ class Specification:
         return self.power is not None
 
     def draws(self, values: dict[str, Array], effects: Array, *further: Array) -> Draws:
-        """Draws of this model, from those of its parameters by name and of the effects in the order of `effect_shapes`."""
+        """Draws of this model, from those of its parameters by name and of the effects of `effect_shapes`."""
         upper_effects, above = further[0] if len(self.tiers) > 1 else None, None
         spread_effects = further[-1][:, :, 0] if self.spread and self.spread.effect_count else None
         if len(self.tiers) > 1:

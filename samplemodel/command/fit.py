@@ -13,8 +13,8 @@ _OWN = [
         flag(
             "--methods",
             metavar="A,B",
-            help="Of calibrated, sample-model, ignorable, cml, pw, pml, el, pairwise, wee. Default: the first three with "
-            "pw and el, or with pml.",
+            help="Of calibrated, sample-model, ignorable, cml, pw, pml, el, pairwise, wee. Default: the first three "
+            "with pw and el, or with pml.",
         ),
         flag("--out", metavar="DIR", help="Write report.html, methods.md, estimates.csv and the other files here."),
     ),

@@ -57,7 +57,8 @@ def study(name: str, folder: str | None, quiet: bool, **flags: Any) -> None:
         raise click.UsageError("FOLDER and --populations differ. Give only one.")
     allowed = {"real": list(real), "areas": [str(each.name) for each in _REAL]}.get(name, [])
     if stray := [each for each in real if each not in allowed]:
-        raise click.UsageError(f"--{stray[0]} goes with the study real, and not with {name}.")
+        studies = "studies real and areas" if stray[0] in ("populations", "only") else "study real"
+        raise click.UsageError(f"--{stray[0]} goes with the {studies} only.")
     result = run_study(_OF_POPULATIONS[name](**real) if name in _OF_POPULATIONS else name, progress=not quiet, **flags)
     click.echo(repr(replace(result, notes=tuple(note for note in result.notes if not note.category))))
     warn(result.notes)

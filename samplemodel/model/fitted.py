@@ -74,9 +74,9 @@ class Fitted(MultilevelResult):
         if POWER not in self._summary_names or (negative := np.mean(self.draws(POWER) < 0)) < 0.05:
             return []
         text = (
-            f"lambda is negative in {negative:.0%} of the draws, and the model then has no mean. So beyond the sample's "
-            "largest outcome the transform goes on as a straight line, which may understate a mean, total or Gini "
-            "coefficient. transform='rank' learns the tail from the data."
+            f"lambda is negative in {negative:.0%} of the draws, and the model then has no mean. So beyond the "
+            "sample's largest outcome the transform goes on as a straight line, which may understate a mean, total or "
+            "Gini coefficient. transform='rank' learns the tail from the data."
         )
         return [Note(text, code=STRAIGHT_TAIL)]
 

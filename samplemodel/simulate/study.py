@@ -144,7 +144,7 @@ def _record(table: pd.DataFrame, truth: Mapping[str, float]) -> dict[str, list[f
     # An interval that is missing, where the method gives intervals, does not cover.
     given = np.where(np.isnan(lower) & np.isnan(upper) & ("lower" not in table), np.nan, 1.0)
     misses = [given * ((lower <= true) & (true <= upper)), given * (true < lower), given * (true > upper)]
-    # Gneiting and Raftery's score of a 95% interval: its length, and 2/0.05 times the distance by which it misses.
+    # The score of a 95% interval: its length, and 2/0.05 times the distance by which it misses.
     score = upper - lower + 40 * (np.maximum(lower - true, 0) + np.maximum(true - upper, 0))
     error = estimate - true
     rows = np.column_stack([true, estimate, error, error**2, se, se**2, *misses, upper - lower, score])

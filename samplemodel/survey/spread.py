@@ -76,7 +76,7 @@ class Spread:
         return [INTERCEPT, *self.coefficients, *[self.variance] * bool(self.level)]
 
     def on(self, table: pd.DataFrame, varying: Sequence[str] = ()) -> Array:
-        """`W` for a frame. Beyond the sample's range a term stays at its end, as σ would otherwise grow without limit."""
+        """`W` for a frame. Beyond the sample's range a term stays at its end, or σ could grow without limit."""
         return np.clip(self.matrix.on(table, varying)[:, 1:], self.W.min(axis=0), self.W.max(axis=0))
 
     def for_imputation(self, table: pd.DataFrame) -> "Spread":

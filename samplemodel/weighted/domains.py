@@ -111,7 +111,7 @@ class Domains:
         return estimate, se, np.broadcast_to(freedom[:, None], se.shape)
 
     def _line_variance(self, indicator: Indicator, y: Array, own: Array) -> Array:
-        """What an estimated median adds to each domain's variance, by linearisation (Deville, 1999). `y` is over the line.
+        """What an estimated median adds to each domain's variance, by linearisation. `y` is over the line.
 
         Both slopes are differences over a band that narrows as the sample grows. The covariance of the line with a
         domain's `own` influence values is left out where that domain lies in one PSU.

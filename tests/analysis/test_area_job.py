@@ -175,6 +175,7 @@ def test_poverty_rates_hold_on_real_earnings(shared):
     assert "prediction.contradicted" in {note.code for note in found.fit.predict(found.frame, threshold=line).notes}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::samplemodel.ConvergenceWarning")
 def test_the_study_judges_each_kind_of_area_against_the_populations_own_values(shared, tmp_path):
     study = area_study(shared / "data", only="hsb/pps")

@@ -1,4 +1,4 @@
-"""Calibrated predictions: their parts against closed forms, and the whole on populations that the model does not fit."""
+"""Calibrated predictions: their parts against closed forms, and the whole where the model does not fit."""
 
 import numpy as np
 import pandas as pd

@@ -140,10 +140,10 @@ def test_benchmarks_hold_in_every_draw(town):
 def test_a_partial_frame_gives_the_same_predictions(school_fit, schools):
     frame = schools[2].drop(columns=["intercept", "stratum"])
     for columns in (frame.columns, frame.columns.drop("size")):
-        whole = school_fit.predict(frame[columns], draws=1000)
+        whole = school_fit.predict(frame[columns])
         for wanted in (frame.school < 40, ~whole.sampled.to_numpy() & (frame.school < 40)):
-            part = school_fit.predict(frame.loc[wanted, columns], partial=True, draws=1000)
-            agree(part, whole.loc[part.index], 1000)
+            part = school_fit.predict(frame.loc[wanted, columns], partial=True)
+            agree(part, whole.loc[part.index], 2000)
             assert part.rule.equals(whole.rule[part.index])
     with pytest.raises(InputError, match="partial=True"):
         school_fit.predict(frame[frame.school < 40])

@@ -62,6 +62,7 @@ def test_aggregates_respect_the_link_between_units_and_size(noise, model):
         assert_recovers(prediction.aggregate(), world.census.y.mean(), 0.078)
 
 
+@pytest.mark.expects("survey contradicts")
 def test_a_link_that_the_model_lacks_is_reported():
     world = World(probability=lambda size, effect: np.full(3000, 0.07))
     with pytest.warns(ApproximationWarning, match="more units have higher effects"):

@@ -28,10 +28,16 @@ def models():
         zones = Design(overall_weight="w", replication=JackknifeZones("zone", "region"))
         stacked = pd.concat([copy.assign(zone=copy.g // 2, m=k) for k, copy in enumerate(copies)])
         yield "replicates", SampleModel("s ~ x + (1 | g)", stacked, zones, plausible_values=["y", "y2"], imputation="m")
+        yield "rank_sigma", SampleModel("income ~ x + (1 | g)", data, by_level, transform="rank", sigma="~ x + (1 | g)")
 
 
 def answers(fit):
-    tables = [fit.summary(), fit.selection_summary(), fit.fitted().head(8).to_frame("estimate")]
+    if fit.sample.spread is None:
+        rows = fit.fitted().head(8).to_frame("estimate")
+    else:
+        sd = fit.posteriors[0].draws.at_sample().residual_sd.mean(axis=0)[::15][:8]
+        rows = pd.DataFrame({"estimate": fit.model.transform.inverse(sd, {})}).rename(index="row {}".format)
+    tables = [fit.summary(), fit.selection_summary(), rows]
     return pd.concat(tables)[["estimate", "se", "lower", "upper"]]
 
 
@@ -40,7 +46,11 @@ def test_a_saved_fit_opens_whole(path, tmp_path):
     fit, expected = load(path), pd.read_csv(path.with_suffix(".csv"), index_col=0)
     fit.save(tmp_path / "again.nc")
     for opened in (fit, load(tmp_path / "again.nc")):
-        pd.testing.assert_frame_equal(answers(opened), expected, rtol=1e-6)
+        found = answers(opened)
+        pd.testing.assert_frame_equal(found[:-8], expected[:-8], rtol=1e-6)
+        # Under a negative lambda, 1.1.0 capped the outcome where it now has a straight tail.
+        capped = path.parent.name == "format_2" and path.stem == "three_levels_box_cox"
+        pd.testing.assert_frame_equal(found[-8:], expected[-8:], rtol=1e-3 if capped else 1e-6)
         assert not {"calibration.sampled-again", "posterior.ignores-psus"} & {n.code for n in opened.calibrated().notes}
     assert ("jackknife" in fit.calibrated().facts["Calibration"]) == (path.stem == "replicates")
 

@@ -22,7 +22,7 @@ _GAIN, _CLUSTERS_PER_TERM = 4.0, 8
 
 
 def chosen_context(spec: Specification, frame: Frame) -> pd.DataFrame:
-    """A row for each of the frame's clusters, and a column for each term that explains the sampled clusters' effects."""
+    """A row for each of the frame's clusters, and a column for each term that explains the sampled ones' effects."""
     sample, offered = spec.sample, _offered(spec, frame)
     if (frame.position >= 0).sum() < len(sample.clusters):
         return offered.iloc[:, :0]

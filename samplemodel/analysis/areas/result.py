@@ -30,6 +30,11 @@ _SHEET_ROWS = 1_048_575
 class SmallAreas(Mapping[str, Prediction]):
     """The result of `small_areas`. It maps each indicator's name to its `Prediction`, and prints as the report.
 
+    Parameters
+    ----------
+    choice, predictions, targets, level, max_cv
+        What `small_areas` chose, found and was given. Call that, and not this class.
+
     Attributes
     ----------
     national

@@ -17,7 +17,7 @@ _APART = 3
 
 def column_meanings(level: float, max_cv: float) -> list[str]:
     return [
-        f"estimate is the calibrated prediction, se its standard error, and lower and upper its {100 * level:g}% interval.",
+        f"estimate is the calibrated prediction, with its standard error se and its {100 * level:g}% interval.",
         f"cv is se over the estimate. An estimate is reliable if its cv is at most {max_cv:.0%}.",
         "direct uses only the n units that were sampled there, with their weights, and direct_se is its error.",
     ]
@@ -66,9 +66,9 @@ def _reliability(first: Prediction, table: pd.DataFrame, max_cv: float) -> Secti
     )
     counts = counts.groupby("indicator", sort=False)[["reliable", "sampled", "unsampled", "direct"]].sum()
     text = (
-        f"Of {len(places):,} {first.rows}, {places.sum():,} were sampled. The table counts those that are reliable enough "
-        f"to publish, with a standard error of at most {max_cv:.0%} of the estimate. The last column counts those "
-        "that the survey alone would give."
+        f"Of {len(places):,} {first.rows}, {places.sum():,} were sampled. The table counts those that are "
+        f"reliable enough to publish, with a standard error of at most {max_cv:.0%} of the estimate. The last column "
+        "counts those that the survey alone would give."
     )
     counts.columns = pd.Index(["reliable", "of them sampled", "unsampled", "by direct estimates"])
     return Section(f"How many {first.rows} are reliable", [Paragraph(text), Table(counts)])

@@ -45,7 +45,7 @@ class Calibration:
         return self._evidence(indicator, np.zeros(len(self.rows.sample), dtype=int), np.full(1, np.nan))
 
     def misfit(self, indicator: Indicator, group_of_area: Array) -> Misfit:
-        """In groups of whole areas. Rows that lie in none speak as their clusters, of what all groups have in common."""
+        """In groups of whole areas. Rows that lie in none count by their clusters, towards δ and A alone."""
         frame, sample, count = self.frame, self.rows.sample, group_of_area.max() + 1
         known = self.rows.groups(group_of_area, frame.partial)
         known = np.full(len(sample), -1) if known is None else known
@@ -110,7 +110,7 @@ class Calibration:
         return [Note(text, ApproximationWarning, "prediction.contradicted")]
 
     def against_direct(self, indicator: Indicator, national: Array) -> list[Note]:
-        """Whether the draws of the whole frame's figure lie far from its direct estimate, if that is one of the frame."""
+        """Whether the draws of the whole frame's figure lie far from the direct estimate, if the weights give one."""
         frame, design = self.frame, self.rows.sample.design
         weighted = design.overall_weight or (
             design.weights_units and (design.weights_clusters or (frame.position >= 0).all())

@@ -161,7 +161,7 @@ def _design_variances(
 
 
 def _real(spec: Specification, rows: SampledRows) -> tuple[Array, Array]:
-    """The sample's outcomes and weights, each as one row. A binomial row is its share of successes, times its trials."""
+    """The sample's outcomes and weights, each as one row. A binomial row's weight includes its trials."""
     weight = rows.weight if np.isfinite(rows.weight).all() else rows.people
     return spec.observed.y[None] / spec.sample.trials, weight[None] * spec.sample.trials
 

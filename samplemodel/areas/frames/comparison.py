@@ -66,7 +66,8 @@ def _cause(x: Array, values: Array | None, own: float, theirs: float, spread: fl
     least, most = (low, high) if values is None else (values.min(), values.max())
     same_span = np.isclose(most - least, high - low)
     if same_span and not np.isclose(least, low):
-        return f"It is coded from {least:g} to {most:g} in the frame, and from {low:g} to {high:g} in the survey. Code both alike."
+        codes = f"from {least:g} to {most:g} in the frame, and from {low:g} to {high:g} in the survey"
+        return f"It is coded {codes}. Code both alike."
     if opposed or (same_span and abs(low + high - theirs - own) < abs(theirs - own) / 3):
         return "Its coding seems to be reversed. Code both alike."
     if abs(np.log(max(spread, 1e-300))) > 0.5:

@@ -39,7 +39,8 @@ class Frame:
     Attributes
     ----------
     table, row_cluster, areas
-        The rows as given, each one's cluster, and their grouping into the areas that are predicted: by default the clusters.
+        The rows as given, each one's cluster, and their grouping into the areas that are predicted: by default the
+        clusters.
     cells, piece_area
         The census's cells or each cluster's means, sorted by standing and cluster; and the area of each piece.
     position

@@ -132,7 +132,8 @@ def match_names(sampled: Array, listed: Array, name: str) -> tuple[Array, list[N
         first, second = str(sampled[mended[0]]), str(listed[found[mended[0]]])
         text = (
             f"{len(mended):,} names of {name} differ between the survey and the frame only in "
-            f"{_difference(first, second)}, as {first!r} and {second!r} do. They are taken as the same; spell them alike."
+            f"{_difference(first, second)}, as {first!r} and {second!r} do. They are taken as the same; spell "
+            "them alike."
         )
         notes.append(Note(text, DataWarning, "frame.names-differ"))
     return found, notes

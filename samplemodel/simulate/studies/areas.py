@@ -23,7 +23,8 @@ from samplemodel.simulate.study import Estimator, Scenario, Study
 from samplemodel.survey.design import Design
 from samplemodel.weighted.direct import direct
 
-_REPLICATES = 40
+# The three-level case has the most areas and the slowest fits.
+_REPLICATES, _THREE_LEVEL_REPLICATES = 40, 15
 _FEWEST_ROWS, _SHARE_OF_AREAS, _UNITS = 50, 0.75, 20
 _OF_INCOMES, _OF_SCORES = ("mean", "share", "gap", "gini", "median"), ("mean", "share", "median")
 _PARTS = ("sampled", "unsampled", "national")
@@ -180,7 +181,8 @@ def _scenario(population: AreaPopulation, design: str) -> Scenario:
     if design == "oversample":
         estimators["no selection model"] = partial(_small_areas, population, {"cluster_selection": None})
     draw = partial(AreaPopulation.draw, design=design)
-    return Scenario(f"{population.census.name}/{design}", population, draw, estimators, replicates=_REPLICATES)
+    replicates = _THREE_LEVEL_REPLICATES if population.census.psu else _REPLICATES
+    return Scenario(f"{population.census.name}/{design}", population, draw, estimators, replicates=replicates)
 
 
 def _plain(population: AreaPopulation, data: pd.DataFrame, seed: int) -> pd.DataFrame:

@@ -92,7 +92,7 @@ def census_study(census: Census, designs: Sequence[str] = DESIGNS, only: str | N
 def read_population(folder: PathLike, name: str, columns: list[str]) -> pd.DataFrame:
     path = as_path(folder) / name
     if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}. docs/simulation.md lists what the folder must hold.")
+        raise InputError(f"There is no file {str(path)!r}. The folder must hold {name}, as docs/simulation.md says.")
     try:
         return pd.read_csv(path, usecols=columns)
     except ValueError as error:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from samplemodel.core.errors import InputError, listing
-from samplemodel.survey.files.layout import HEAD_ROWS, Raw, Request, find_header, optional_module, tidy_name
+from samplemodel.survey.files.layout import HEAD_ROWS, Raw, Request, find_header, tidy_name
 
 
 def _numbered(table: pd.DataFrame) -> pd.DataFrame:
@@ -40,8 +40,10 @@ def _cell(cell: Any) -> str:
 
 
 def read_excel(path: Path, request: Request) -> Raw:
+    import openpyxl
+
     with path.open("rb") as file:
-        book = optional_module("openpyxl").load_workbook(file, read_only=True, data_only=True)
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         heads = {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()
