@@ -72,7 +72,7 @@ class Domains:
             return each[0]
         found = np.empty((3, *each[0][0].shape))
         for at in np.ndindex(found.shape[1:]):
-            wald = pool_one("", [(value[at], se[at], freedom[at]) for value, se, freedom in each])
+            wald = pool_one("", [(float(value[at]), float(se[at]), float(freedom[at])) for value, se, freedom in each])
             found[:, *at] = wald.estimate[0], wald.se[0], wald.freedom[0]
         return found[0], found[1], found[2]
 

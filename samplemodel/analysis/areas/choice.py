@@ -10,14 +10,15 @@ import pandas as pd
 
 from samplemodel.analysis.areas.context import chosen_context, with_context
 from samplemodel.api.sample_model import SampleModel
-from samplemodel.areas.frames.frame import read_frame
+from samplemodel.areas.frames.frame import Frame, read_frame
+from samplemodel.bayes.priors import InheritedPriors
 from samplemodel.core.errors import InputError, Note, listing, require_choice
 from samplemodel.core.steps import Step, joined, literal
 from samplemodel.population.indicators import INDICATORS
 from samplemodel.population.lines import Relative
 from samplemodel.population.question import Quantity, Question, Threshold, listed
 from samplemodel.survey.build import build_sample
-from samplemodel.survey.columns import as_table, match_column
+from samplemodel.survey.columns import match_column
 from samplemodel.survey.design import Design
 from samplemodel.survey.sample import Sample
 
@@ -36,7 +37,8 @@ class Indicators:
 
     def questions(self, sample: Sample, is_census: bool) -> dict[str, Question]:
         """By the name under which each is reported. A line that depends on the median brings the median with it."""
-        given, questions = {"threshold": self.threshold, "probability": self.probability}, {}
+        given: dict[str, Any] = {"threshold": self.threshold, "probability": self.probability}
+        questions = {}
         for quantity in [
             *(self.named or self._usual(sample, is_census)),
             *["median"] * isinstance(self.threshold, Relative),
@@ -104,16 +106,22 @@ def choose_model(
         options = {**options, "family": "bernoulli"}
         notes.append(Note("The outcome is 0 or 1, so it is modelled as family='bernoulli'.", code="areas.binary"))
 
-    plain = SampleModel(formula, sample, design, **options)
-    for suggested, design, text in _area_terms(plain.sample, listed(indicators.common.by) * context, table):
-        # The design or the other terms may not allow it. The predictions then warn if it was needed.
+    # A prior may be meant for a part of the model that is still to be chosen.
+    priors = options.get("priors")
+    first = {**options, "priors": InheritedPriors(priors) if isinstance(priors, Mapping) else priors}
+    question = replace(indicators.common, threshold=indicators.threshold)
+
+    def read_under(formula: str, rows: Any, design: Design) -> tuple[SampleModel, Frame]:
+        model = SampleModel(formula, rows, design, **first)
+        return model, read_frame(model.specs[0], table, question)
+
+    plain, frame = read_under(formula, sample, design)
+    for term, needed, reason in _area_terms(plain.sample, listed(question.by) if context else [], frame.table):
+        # The design, the frame or the other terms may not allow it. The predictions then warn if it was needed.
         with suppress(InputError):
-            plain = SampleModel(
-                f"{plain.sample.formula.text} + {suggested}", plain.sample.survey.whole, design, **options
-            )
-            notes.append(Note(f"{suggested} is added to the formula, {text}.", code="areas.term-added"))
-    formula, design = plain.sample.formula.text, plain.sample.survey.design
-    frame = read_frame(plain.specs[0], table, replace(indicators.common, threshold=indicators.threshold))
+            plain, frame = read_under(f"{formula} + {term}", plain.sample.survey.whole, needed)
+            formula, design = plain.sample.formula.text, needed
+            notes.append(Note(f"{term} is added to the formula, {reason}.", code="areas.term-added"))
     questions = indicators.questions(plain.sample, frame.is_census)
     added = chosen_context(plain.specs[0], frame) if context else pd.DataFrame(index=frame.labels)
     rows: Any = plain.sample
@@ -131,12 +139,12 @@ def choose_model(
     return Choice(model, table, added, questions, [*notes, *plain.sample.notes, *frame.notes], steps)
 
 
-def _area_terms(sample: Sample, by: list[str], table: Any) -> Iterator[tuple[str, Design, str]]:
+def _area_terms(sample: Sample, by: list[str], frame: pd.DataFrame) -> Iterator[tuple[str, Design, str]]:
     """Terms for the columns of `by` that the formula lacks, each with the design that it needs and with its reason.
 
     Calibration cannot stand in for them: an effect that many clusters share hides in each one's own.
     """
-    design, clusters, frame = sample.survey.design, sample.clusters, as_table(table, "frame")
+    design, clusters = sample.survey.design, sample.clusters
     for name in by:
         if (
             match_column(name, sample.formula.names)
@@ -150,10 +158,9 @@ def _area_terms(sample: Sample, by: list[str], table: Any) -> Iterator[tuple[str
         if len(values) <= _FEW_VALUES and len(values) == frame[match_column(name, frame.columns)].nunique():
             yield f"C(`{name}`)", design, f"as the estimates are by {name}"
         elif len(sample.levels) == 1 and clusters.is_constant(code) and len(values) <= 0.8 * len(clusters):
-            stages = {role: getattr(design, role) for role in ("cluster_weight", "cluster_prob")}
-            design = replace(
-                design, **{role: {clusters.name: given} for role, given in stages.items() if isinstance(given, str)}
-            )
+            given = {role: getattr(design, role) for role in ("cluster_weight", "cluster_prob")}
+            by_level: dict[str, Any] = {k: {clusters.name: v} for k, v in given.items() if isinstance(v, str)}
+            design = replace(design, **by_level)
             yield f"(1 | `{name}`)", design, f"as the clusters of one {name} may be alike"
 
 

@@ -117,7 +117,7 @@ def small_areas(
     request = Indicators(
         listed(quantity if indicators is None else indicators), threshold, probability, Question(**asked)
     )
-    sampler = fields_of(Settings, arguments) | {"seed": seed, "progress": progress}
+    sampler: dict[str, Any] = fields_of(Settings, arguments) | {"seed": seed, "progress": progress}
     require_count("chains", chains := sampler.get("chains", 4))
 
     with quietly():

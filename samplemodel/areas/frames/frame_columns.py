@@ -109,7 +109,7 @@ def find_sampled(level: Level, labels: pd.Index, partial: bool) -> tuple[Array, 
 
 def match_names(sampled: Array, listed: Array, name: str) -> tuple[Array, list[Note]]:
     """As `match_ids`. Names that are then left over match if they differ only in case, spacing or Unicode form."""
-    found, notes = match_ids(sampled, listed), []
+    found, notes = match_ids(sampled, listed), list[Note]()
     if listed.dtype.kind in "iuf":
         return found, notes
     if twins := lookalikes(listed):

@@ -44,7 +44,7 @@ class Joint(AreaDraws):
         self.labels, self.categories = frame.areas.labels, indicator.categories
         self.count = sum(len(part.draws) for part in parts)
         self.populations, self.calibration = populations, calibration
-        self.misfit = calibration and calibration.misfit(indicator, areas)
+        self.misfit = calibration.misfit(indicator, areas) if calibration else None
         self.kept: Block | None = None
         if populations is None:
             assert isinstance(indicator, Average)
@@ -90,7 +90,7 @@ class Joint(AreaDraws):
         """The draws of groups that are made of whole areas. What does not add up is calibrated anew for the groups."""
         if isinstance(indicator := self.target.indicator, Average):
             return self._pooled(self._blocks(lambda block: _sums(block, group_of_area)), group_of_area.max() + 1)
-        misfit = self.calibration and self.calibration.misfit(indicator, group_of_area)
+        misfit = self.calibration.misfit(indicator, group_of_area) if self.calibration else None
         return _corrected(self._simulated(group_of_area), misfit)
 
     def _pooled(self, sums: Iterable[tuple[Array, Array, Array]], groups: int) -> Block:

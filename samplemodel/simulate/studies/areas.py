@@ -187,7 +187,7 @@ def _scenario(population: AreaPopulation, design: str) -> Scenario:
 
 def _plain(population: AreaPopulation, data: pd.DataFrame, seed: int) -> pd.DataFrame:
     """The model's own prediction, with one residual variance and the log or no transform."""
-    options = {"family": population.census.family, "transform": population.transform}
+    options: dict[str, Any] = {"family": population.census.family, "transform": population.transform}
     model = SampleModel(population.formula, data, population.design, **options)
     fit = model.fit(draws=_DRAWS, tune=150, chains=2, cores=1, seed=seed, progress=False)
     questions = [Question(by=population.by, **population.question(name)) for name in population.indicators]
