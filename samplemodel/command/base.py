@@ -58,7 +58,7 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         headed: dict[str, list[tuple[str, str]]] = {}
         for each in self.get_params(ctx):
-            if record := each.get_help_record(ctx):
+            if isinstance(each, click.Option) and (record := each.get_help_record(ctx)):
                 headed.setdefault(each.heading if isinstance(each, Flag) else "Help", []).append(record)
         for heading, records in headed.items():
             with formatter.section(heading):

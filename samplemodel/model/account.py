@@ -45,7 +45,9 @@ def _model_steps(model: ModelDescription) -> list[Step]:
     stages = ["clusters" + f" ({literal(level.name)})" * (len(sample.levels) > 1) for level in sample.levels]
     if (strata := len(sample.first_stage.counts)) > 1:
         stages[-1] += f" within {strata:,} strata ({literal(sample.design.strata)})"
-    for stage, selection in zip([*stages, "units"], [*model.stages.clusters, model.unit_selection], strict=True):
+    # A selection model that the sample gives nothing to describe is not in the fit.
+    fitted = [*(tier.selection for tier in model.specs[0].tiers), model.specs[0].unit]
+    for stage, selection in zip([*stages, "units"], fitted, strict=True):
         if selection is not None:
             what = selection.description or f"the model {literal(selection)}"
             steps.append(Step("model.selection", f"The selection of {stage} was described by {what}."))

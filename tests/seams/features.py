@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from samplemodel import Design, Relative, ReplicateWeights, analyse
+import samplemodel
+from samplemodel import Design, ReplicateWeights, analyse
 
 PSUS, SAMPLER = 30, {"chains": 2, "draws": 500, "tune": 200, "cores": 1, "seed": 1}
 REPLICATES = ReplicateWeights(f"r1..{PSUS}", "jackknife")
+# The table must also load under release 1.1.0, to show that it catches its faults.
+RELATIVE = getattr(samplemodel, "Relative", float)(0.8)
 IDS = ["g", "area", "psu", "stratum"]
 
 
@@ -83,7 +86,7 @@ FEATURES = {
     "frame": Feature(arguments={"by": "sex", "weights": "people"}, flags="--frame census.csv --by sex"),
     "counts": Feature(arguments={"counts": "alike"}, flags="--counts alike"),
     "column of lines": Feature(arguments={"threshold": "line"}, flags="--threshold line", kind="line"),
-    "relative line": Feature(arguments={"threshold": Relative(0.8)}, flags="--threshold 80%", kind="line"),
+    "relative line": Feature(arguments={"threshold": RELATIVE}, flags="--threshold 80%", kind="line"),
     # These are ways to reach the answer, and each is a test of its own.
     "save and load": Feature(),
     "refit": Feature(),

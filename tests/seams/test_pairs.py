@@ -14,7 +14,8 @@ import pytest
 from features import FEATURES, IDS, REFUSED, ROUTES, SAMPLER, Case, covering, pairs
 from helpers import ROOT
 
-from samplemodel import InputError, SampleModel, direct, load, pml, small_areas
+import samplemodel
+from samplemodel import InputError, SampleModel, direct, load, pml
 
 pytestmark = pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
 QUESTION = ("by", "weights", "counts", "threshold")
@@ -153,7 +154,7 @@ def test_the_single_functions_agree_with_analyse(case):
 @cases("small areas")
 def test_small_areas_agrees_with_the_single_functions(case):
     given, quantity = SAMPLER | case.arguments | {"progress": False}, analysed(case).predictions.quantity
-    areas = small_areas(case.formula, case.data, case.design, case.census, indicators=[quantity], **given)
+    areas = samplemodel.small_areas(case.formula, case.data, case.design, case.census, indicators=[quantity], **given)
     same(areas[quantity], areas.fit.calibrated().predict(areas.frame, draws=500, **case.among(*QUESTION)))
     np.testing.assert_allclose(
         areas[quantity][["direct", "direct_se"]], analysed(case).predictions[["direct", "direct_se"]]

@@ -11,8 +11,9 @@ from features import CENSUS, REPLICATES, SAMPLER, SURVEY
 from helpers import quick
 from scipy.linalg import hadamard
 
-from samplemodel import Design, InputError, ReplicateWeights, SampleModel, analyse, direct, load, pw
+from samplemodel import Design, InputError, LognormalSize, ReplicateWeights, SampleModel, analyse, direct, load, pw
 from samplemodel.bayes import compat
+from samplemodel.core.errors import quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
 FORMULA, DESIGN = "y ~ x + (1 | g)", Design(cluster_weight="wc", overall_weight="w")
@@ -213,3 +214,14 @@ def test_the_record_is_not_changed_by_later_changes_to_the_table():
     model = SampleModel(FORMULA, data, DESIGN)
     data.loc[:, "y"] = 0.0
     np.testing.assert_array_equal(model.changed(effects="skewed", family="gaussian").survey.y, SURVEY.y)
+
+
+def test_the_paragraph_names_no_selection_model_that_the_sample_left_idle():
+    data = SURVEY.assign(log_weight=np.log(SURVEY.wc))
+    with quietly():
+        fit = SampleModel(
+            "y ~ log_weight + (1 | g)", data, Design(cluster_weight="wc"), cluster_selection=LognormalSize()
+        )
+        fit = fit.fit(draws=50, chains=1, seed=1, progress=False)
+    assert fit.facts["Cluster selection"] == "none"
+    assert "model.selection" not in {step.code for step in fit.steps}

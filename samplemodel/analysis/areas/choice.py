@@ -130,8 +130,8 @@ def choose_model(
         terms = joined([literal(name) for name in added])
         text = f"We added the clusters' {terms} from the frame to the formula, by forward selection."
         steps.append(Step("areas.context", text))
-        text = f"The frame's {listing(map(repr, added))} explain the clusters' effects, and are added to the formula."
-        notes.append(Note(f"{text} context=False leaves them out.", code="areas.context"))
+        text = f"The formula gains the frame's {listing(map(repr, added))}, to explain the clusters' effects."
+        notes.append(Note(f"{text} context=False adds nothing.", code="areas.context"))
 
     # The mean of an untransformed outcome follows exactly from a frame of means.
     shaped = frame.is_census or not set(questions) <= {"mean", "total"}
@@ -156,12 +156,17 @@ def _area_terms(sample: Sample, by: list[str], frame: pd.DataFrame) -> Iterator[
         if code.min() < 0 or len(values) < 2:
             continue
         if len(values) <= _FEW_VALUES and len(values) == frame[match_column(name, frame.columns)].nunique():
-            yield f"C(`{name}`)", design, f"as the estimates are by {name}"
+            yield f"C({_written(name)})", design, f"as the estimates are by {name}"
         elif len(sample.levels) == 1 and clusters.is_constant(code) and len(values) <= 0.8 * len(clusters):
             given = {role: getattr(design, role) for role in ("cluster_weight", "cluster_prob")}
             by_level: dict[str, Any] = {k: {clusters.name: v} for k, v in given.items() if isinstance(v, str)}
             design = replace(design, **by_level)
-            yield f"(1 | `{name}`)", design, f"as the clusters of one {name} may be alike"
+            yield f"(1 | {_written(name)})", design, f"as the clusters of one {name} may be alike"
+
+
+def _written(column: str) -> str:
+    """As a formula names it."""
+    return column if column.isidentifier() else f"`{column}`"
 
 
 def _usual_options(plain: SampleModel, shaped: bool) -> dict[str, Any]:
@@ -169,6 +174,6 @@ def _usual_options(plain: SampleModel, shaped: bool) -> dict[str, Any]:
     if not sample.family.linear or plain.given_priors == "paper":
         return {}
     top = sample.levels[-1].name
-    group = ":".join(f"`{column}`" for column in top.split(":")) if top not in sample.table else f"`{top}`"
-    sigma = f"~ 1 + (1 | {top if top.isidentifier() else group})" if unit is None or unit.takes_sigma else None
+    group = ":".join(map(_written, [top] if top in sample.table else top.split(":")))
+    sigma = f"~ 1 + (1 | {group})" if unit is None or unit.takes_sigma else None
     return {"transform": "rank" if shaped and len(np.unique(sample.responses)) > 2 else None, "sigma": sigma}

@@ -14,12 +14,13 @@ from samplemodel.areas.frames.counts import weighting_note
 from samplemodel.areas.prediction import Prediction
 from samplemodel.areas.target import Target
 from samplemodel.areas.unit_level import national_figures
-from samplemodel.core.errors import listing, quietly
+from samplemodel.core.errors import Note, listing, quietly
 from samplemodel.core.output import PathLike, write_csv, write_workbook
 from samplemodel.core.steps import Step, joined, literal
+from samplemodel.population.lines import Relative
 from samplemodel.report import page
 from samplemodel.report.document import Items, Markdown, Section
-from samplemodel.report.tables import flattened
+from samplemodel.report.tables import flattened, number
 from samplemodel.survey.account import data_steps
 
 OUTPUTS = ("report.html", "areas.csv", "national.csv", "areas.xlsx", "methods.md", "fit.nc", "context.csv")
@@ -74,7 +75,17 @@ class SmallAreas(Mapping[str, Prediction]):
         notes = [*choice.notes, *(note for note in fit.notes if note.scope != "posterior")]
         notes += [note for prediction in predictions.values() for note in prediction.notes]
         notes += weighting_note(posterior.spec, posterior.draws, frame.sampled_count) * bool((frame.position < 0).any())
-        self.notes = list(dict.fromkeys(notes))
+        self.notes = list(dict.fromkeys([*notes, *self._line_notes()]))
+
+    def _line_notes(self) -> list[Note]:
+        """What a relative line comes to."""
+        for question in self._choice.questions.values():
+            if isinstance(line := question.threshold, Relative):
+                figures = line.share * self.national.loc["median", ["estimate", "lower", "upper"]]
+                estimate, lower, upper = (number(value, figures.iloc[2] - figures.iloc[1]) for value in figures)
+                text = f"The line, {line}, is {estimate} ({lower} to {upper}). The intervals allow for its error."
+                return [Note(text, code="areas.line")]
+        return []
 
     def __getitem__(self, indicator: str) -> Prediction:
         if indicator not in self._predictions:

@@ -96,6 +96,8 @@ def small_areas(
     >>> list(areas), len(areas["share"])
     (['mean', 'share'], 40)
     """
+    if frame is None and hasattr(arguments.get("census"), "columns"):
+        frame = arguments.pop("census")  # As an argument of `predict` it is only true or false.
     if frame is None:
         raise InputError(
             "small_areas needs the census or frame to predict, as in small_areas(formula, survey, design, census)."

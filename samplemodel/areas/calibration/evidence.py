@@ -17,6 +17,8 @@ from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, blocks
 from samplemodel.population.indicators.base import Indicator
 
+# Outcomes and their weights, each with a row for every simulated sample or one for all.
+Weighted = tuple[Array, Array]
 _VALUES_AT_ONCE = 500_000
 # So many simulated samples show what the design's variance estimator gives when the model is right.
 _DESIGN_TRIALS = 5
@@ -96,22 +98,18 @@ def gather(
     spec, grouping, draws = part.spec, Grouping(group), part.draws.thin(count)
     own, known = rows.people * spec.sample.trials, np.isfinite(sizes)[group]
 
-    def for_others(y: Array, weight: Array) -> tuple[Array, Array]:
+    def for_others(y: Array, weight: Array) -> Weighted:
         scaled = weight * (sizes / grouping.sums(weight))[:, group]
         return y, np.where(known, np.maximum(scaled - own, _LEAST_WEIGHT * own), weight)
 
     pairs, levels = [], []
     for block in blocks(count, _VALUES_AT_ONCE // len(group)):
-        twice = [_simulated(spec, draws.take(block), rows, rng) for _ in range(2)]
-        pairs.append([grouping.values(indicators, *for_others(y, alike), rows.lines) for y, alike, _ in twice])
-        reweighted = twice[0][2] is not twice[0][1]
-        levels += (
-            [grouping.values(indicators, *for_others(y, fair), rows.lines) for y, _, fair in twice]
-            if reweighted
-            else pairs[-1]
-        )
+        alike, fair = zip(*(_simulated(spec, draws.take(block), rows, rng) for _ in range(2)), strict=True)
+        pairs.append([grouping.values(indicators, *for_others(*each), rows.lines) for each in alike])
+        same = fair[0] is alike[0]
+        levels += pairs[-1] if same else [grouping.values(indicators, *for_others(*each), rows.lines) for each in fair]
     y, weight = real = for_others(*_real(spec, rows))
-    trials = for_others(*_simulated(spec, draws.thin(_DESIGN_TRIALS), rows, rng)[:2])
+    trials = for_others(*_simulated(spec, draws.thin(_DESIGN_TRIALS), rows, rng)[0])
     designs = _design_variances(rows, group, indicators, real, trials)
     effective = np.bincount(group, weight[0]) ** 2 / np.bincount(group, weight[0] ** 2 / spec.sample.trials)
     total = np.bincount(group, _real(spec, rows)[1][0])
@@ -139,7 +137,7 @@ def psu_variance(part: Part, rows: SampledRows, indicator: Indicator, rng: np.ra
     upper = None if draws.upper_effects is None else draws.upper.new_effects(len(spec.sample.levels[1]), rng)
     draws = replace(draws, effects=draws.new_effects(len(spec.sample.clusters), rng), upper_effects=upper)
     whole = np.zeros(len(spec.sample), dtype=int)
-    (design,) = _design_variances(rows, whole, [indicator], _real(spec, rows), _simulated(spec, draws, rows, rng)[:2])
+    (design,) = _design_variances(rows, whole, [indicator], _real(spec, rows), _simulated(spec, draws, rows, rng)[0])
     return np.nan_to_num(np.maximum(design[0] - design[1:].mean(axis=0), 0))
 
 
@@ -147,8 +145,8 @@ def _design_variances(
     rows: SampledRows,
     group: Array,
     indicators: Sequence[Indicator],
-    real: tuple[Array, Array],
-    trials: tuple[Array, Array],
+    real: Weighted,
+    trials: Weighted,
 ) -> list[Array]:
     """For each indicator, (samples, categories, groups): of the real outcomes and weights, and then of the trials'."""
     everyone, outcomes = np.arange(len(group)), [*real[0], *trials[0]]
@@ -160,7 +158,7 @@ def _design_variances(
     ]
 
 
-def _real(spec: Specification, rows: SampledRows) -> tuple[Array, Array]:
+def _real(spec: Specification, rows: SampledRows) -> Weighted:
     """The sample's outcomes and weights, each as one row. A binomial row's weight includes its trials."""
     weight = rows.weight if np.isfinite(rows.weight).all() else rows.people
     return spec.observed.y[None] / spec.sample.trials, weight[None] * spec.sample.trials
@@ -168,22 +166,31 @@ def _real(spec: Specification, rows: SampledRows) -> tuple[Array, Array]:
 
 def _simulated(
     spec: Specification, draws: Draws, rows: SampledRows, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """New outcomes y* for the sample's rows at each draw, with two sets of weights.
+) -> tuple[Weighted, Weighted]:
+    """New outcomes y* for the sample's rows at each draw, with weights: one set for variances, and one for the mean.
 
     Where selection depends on the outcome by p(y), a unit with another outcome would have had another weight. The
-    weights w p(y) / p(y*) vary as real ones do, and so serve for variances. The weights w E[p] / p(y*) average to the
-    unit's real one even if the model is wrong, and so serve for the mean.
+    weights w p(y) / p(y*) vary as real ones do. The weights w E[p] / p(y*) average to the unit's real one even if the
+    model is wrong. Strata of fixed sizes leave a weighted mean no bias to cancel, so there the population's law serves.
     """
     sample, draws, units = spec.sample, draws.at_sample(), Units.of(spec.sample)
     eta, weight = draws.predictor(units, draws.with_areas(draws.effects)), _real(spec, rows)[1]
-    alike = fair = weight
+
+    def outcomes(y: Array) -> Array:
+        return (spec.transform.inverse(y, draws) if spec.transform else y) / sample.trials
+
+    def of_population() -> Weighted:
+        return outcomes(draws.family.at(trials=sample.family.trials).draw(eta, draws.residual_sd, rng)), weight
+
     if spec.unit is None or not selection_within(spec):
-        y = draws.family.at(trials=sample.family.trials).draw(eta, draws.residual_sd, rng)
-    else:
-        y = spec.unit.simulate(draws, eta, units, rng)
-        if np.isfinite(rows.weight).all():
-            before = spec.unit.probability(draws, np.atleast_2d(spec.outcome(draws)), units)
-            after, rate = np.maximum(spec.unit.probability(draws, y, units), 1e-12), spec.unit.rate(draws, eta, units)
-            alike, fair = (weight * np.maximum(each, 1e-12) / after for each in (before, rate))
-    return (spec.transform.inverse(y, draws) if spec.transform else y) / sample.trials, alike, fair
+        return (both := of_population()), both
+    y = spec.unit.simulate(draws, eta, units, rng)
+    if not np.isfinite(rows.weight).all():
+        return (both := (outcomes(y), weight)), both
+
+    inverse = weight / np.maximum(spec.unit.probability(draws, y, units), 1e-12)
+    before = np.maximum(spec.unit.probability(draws, np.atleast_2d(spec.outcome(draws)), units), 1e-12)
+    alike = outcomes(y), inverse * before
+    if spec.unit.fixed_cells is not None:
+        return alike, of_population()
+    return alike, (alike[0], inverse * np.maximum(spec.unit.rate(draws, eta, units), 1e-12))
