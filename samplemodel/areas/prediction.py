@@ -36,8 +36,10 @@ class Prediction(pd.DataFrame):
         "clusters" or "areas".
     calibrated
         Whether the estimates and intervals allow for a wrong model.
-    notes, steps
-        Approximations and warnings, and what was done in words for a paper.
+    notes
+        Approximations and warnings.
+    steps
+        What was done, in words for a paper.
     """
 
     _metadata: ClassVar[list[str]] = [

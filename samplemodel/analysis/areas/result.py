@@ -44,8 +44,10 @@ class SmallAreas(Mapping[str, Prediction]):
         The fit of the model that was chosen.
     frame, context
         The frame with any terms that were added to the formula, and those terms' values in each cluster.
-    notes, seed, command
-        Every note and warning, and what repeats the analysis.
+    notes
+        Every note and warning.
+    seed, command
+        What repeats the analysis.
     """
 
     def __init__(
