@@ -40,9 +40,10 @@ def compare_means(spec: Specification, cells: Cells, means: Array, found: Array,
         x, own = sample.X[rows, term], level.mean(sample.X[:, term], weight)[listed]
         theirs = means[found[listed], term]
         values, count = (cells.units.X[inside, term], cells.count[inside]) if is_census else (x, None)
-        gaps, sd = own - theirs, max(x.std(), np.sqrt(np.cov(values, aweights=count, bias=True)))
+        gaps, sd = own - theirs, max(float(x.std()), float(np.cov(values, aweights=count, bias=True)) ** 0.5)
         between = np.linalg.norm(share * (gaps - share @ gaps)) * np.sqrt(len(gaps) / (len(gaps) - 1))
-        differs = abs(share @ gaps) > max(critical * max(sd / np.sqrt(effective.sum()), between), _MATERIAL_MEAN * sd)
+        error = float(np.maximum(sd / np.sqrt(effective.sum()), between))
+        differs = abs(share @ gaps) > max(float(critical) * error, _MATERIAL_MEAN * sd)
         spread = _deviation(values, count) / max(_deviation(x, None), 1e-300)
         rescaled = not 1 / _OTHER_SPREAD < spread < _OTHER_SPREAD and len(np.unique(x)) >= _MANY_VALUES
         opposed = theirs.std() > 1e-6 * sd and statistics.correlation(own, theirs) * np.sqrt(len(own) - 1) < -critical
