@@ -110,6 +110,7 @@ def example(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_a_users_selection_model(example, tmp_path, capsys):
     own = example("own_selection_model")
     data, frame = own.simulate(np.random.default_rng(2))
@@ -131,6 +132,7 @@ def test_a_users_selection_model(example, tmp_path, capsys):
 
 @pytest.mark.parametrize("name", ["prediction", "api", "checks", "bernoulli"])
 @pytest.mark.expects("missed a convergence threshold")
+@pytest.mark.slow
 def test_the_example_studies(name, example, tmp_path, monkeypatch, request):
     extra = (
         ["--census", str(request.getfixturevalue("shared") / "data" / "api_population.csv")] if name == "api" else []

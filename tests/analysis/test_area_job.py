@@ -101,7 +101,7 @@ def test_the_command_agrees_with_the_call(cli):
     assert out.strip() == expected.text(with_warnings=False)
     assert list(expected) == ["share", "median"]
     assert expected.fit.sample.spread is None
-    assert f"60% of the median, is {0.6 * expected.national.estimate['median']:.0f}" in expected.notes[-1].text
+    assert f"60% of the median, is {int(0.6 * expected.national.estimate['median'])}" in expected.notes[-1].text
     assert cli("areas", "survey.csv", FORMULA)[0] == 2
 
 

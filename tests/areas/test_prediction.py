@@ -74,7 +74,7 @@ def test_a_cluster_observed_whole_is_known_exactly():
     np.testing.assert_allclose(found[["lower", "upper"]], frame[["y", "y"]], atol=1e-9)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", pytest.param("poisson", marks=pytest.mark.slow)])
 def test_the_complement_rule_at_large_sampling_fractions(family):
     """A third of clusters and units are sampled, so the rest differ from the population as well as from the sample."""
     rng = np.random.default_rng(4)
@@ -128,6 +128,7 @@ def test_the_complement_rule_at_large_sampling_fractions(family):
         assert abs(truth.mean() - expected[False]) > 2 * found.se[False]
 
 
+@pytest.mark.slow
 def test_fixed_stratum_sizes_do_not_shorten_the_intervals():
     """With this many schools the parameters are nearly known, so coverage shows the conditional variance alone."""
     rng = np.random.default_rng(1)

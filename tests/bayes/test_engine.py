@@ -208,6 +208,7 @@ print(program.source, "pymc" in sys.modules, program.density(program.start)[0])
 """
 
 
+@pytest.mark.slow
 def test_the_disk_cache_is_harmless_in_any_state(tmp_path):
     def load(*folders):
         options = {"cwd": ROOT / "tests", "stdout": subprocess.PIPE, "text": True}

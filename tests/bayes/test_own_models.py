@@ -88,6 +88,7 @@ def test_a_fault_of_the_compiler_is_caught(monkeypatch):
 
 @pytest.mark.short_run
 @pytest.mark.expects("There are only", "variants did not converge", "Pareto k above")
+@pytest.mark.slow
 def test_sensitivity_names_a_users_variants():
     fit = quick(SIMPLE, DATA, cluster_selection=Own(lambda scope, v: -(v**2) / 100), draws=50)
     assert fit.sensitivity(progress=False).table.variant.str.contains("mean=1.0").any()

@@ -189,6 +189,7 @@ def test_priors_act_on_what_they_name_or_say_otherwise():
 
 
 @pytest.mark.parametrize("effects", ["(1 + x | g)", pytest.param("(1 + x | g) + (0 + z | g)", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_prior_on_the_effects_leaves_the_likelihood_alone(effects):
     """At the same reported parameters, with a strength and a skewness that both refer to the first effect."""
     data, model = survey().assign(x=lambda d: d.x + 2), LognormalSize("size", strength=0.6)

@@ -46,6 +46,7 @@ def test_ignoring_informative_stages_fails(schools):
 
 @pytest.mark.short_run
 @pytest.mark.expects("Unit weights vary within strata", "have no sampled unit")
+@pytest.mark.slow
 def test_section_7_is_flagged_and_the_advice_can_be_followed():
     fit = quick(SCHOOLS, larger("t", "A2/PPS"), TWO_STAGE, **MODELS)
     checks = fit.check()

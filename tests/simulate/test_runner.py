@@ -92,12 +92,14 @@ def dying_once(marker):
     return die
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_same_figures_though_one_dies(tmp_path):
     found = run(toy(before=dying_once(str(tmp_path / "died"))), replicates=40, jobs=2)
     assert (tmp_path / "died").exists()
     pd.testing.assert_frame_equal(found.table, run(toy(), replicates=40).table)
 
 
+@pytest.mark.slow
 def test_a_replicate_that_kills_its_worker_is_counted_and_never_runs_in_the_parent(tmp_path):
     seeds, parent = [], os.getpid()
     run(toy(before=seeds.append), replicates=6)
@@ -145,6 +147,7 @@ def test_workers_end_with_a_killed_parent_though_its_id_stays():
         assert parent.communicate(timeout=50)[0] == b""
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_figures_though_a_worker_dies(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
