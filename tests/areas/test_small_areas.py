@@ -405,6 +405,7 @@ def test_the_corn_predictions_are_those_of_sae(shared, peers):
 
 
 @pytest.mark.slow
+@pytest.mark.expects("Its weighted poverty gap")
 def test_box_cox_indicators_are_as_accurate_as_those_of_emdi(shared, peers):
     assert peers.beside_emdi(shared).ratio.max() < 1.03
 
