@@ -100,15 +100,17 @@ def numbers(column: pd.Series, role: str) -> Array:
     return values
 
 
-def person_weights(table: pd.DataFrame, name: str, where: str = "the census") -> Array:
-    values = numbers(table[find_column(name, table.columns, where)], "weights")
+def _positive_column(table: pd.DataFrame, name: str, role: str, where: str, remedy: str) -> Array:
+    values = numbers(table[find_column(name, table.columns, where)], role)
     if not (good := np.isfinite(values) & (values > 0)).all():
         row = int(np.argmin(good))
-        raise InputError(
-            f"weights {name!r} is {values[row]:g} in row {table.index[row]} of {where}. It must be the positive "
-            "number of people in each row: fill it in, or drop the row."
-        )
+        raise InputError(f"{role} {name!r} is {values[row]:g} in row {table.index[row]} of {where}. {remedy}")
     return values
+
+
+def person_weights(table: pd.DataFrame, name: str, where: str = "the census") -> Array:
+    remedy = "It must be the positive number of people in each row: fill it in, or drop the row."
+    return _positive_column(table, name, "weights", where, remedy)
 
 
 def read_lines(table: pd.DataFrame, name: str, where: str = "the census") -> Array:
@@ -118,14 +120,7 @@ def read_lines(table: pd.DataFrame, name: str, where: str = "the census") -> Arr
             f"threshold {name!r} is no column of {where}.{suggestion(name, table.columns)} Name the column with each "
             "row's line, or give one finite threshold as a number."
         )
-    values = numbers(table[find_column(name, table.columns, where)], "threshold")
-    if not (good := np.isfinite(values) & (values > 0)).all():
-        row = int(np.argmin(good))
-        raise InputError(
-            f"threshold {name!r} is {values[row]:g} in row {table.index[row]} of {where}. Every row needs a positive "
-            "line: fill it in."
-        )
-    return values
+    return _positive_column(table, name, "threshold", where, "Every row needs a positive line: fill it in.")
 
 
 def tidy_labels(column: pd.Series) -> pd.Series:

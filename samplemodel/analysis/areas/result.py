@@ -10,8 +10,8 @@ from samplemodel.analysis.areas.choice import Choice
 from samplemodel.analysis.files import Writers, write_files
 from samplemodel.analysis.paragraph import written_up
 from samplemodel.api.fit import Fit
-from samplemodel.areas.frames.counts import weighting_note
 from samplemodel.areas.prediction import Prediction
+from samplemodel.areas.simulation import caveats
 from samplemodel.areas.target import Target
 from samplemodel.areas.unit_level import national_figures
 from samplemodel.core.errors import Note, listing, quietly
@@ -71,10 +71,9 @@ class SmallAreas(Mapping[str, Prediction]):
         figures = [national_figures(fit, *pair) for pair in zip(targets, predictions.values(), strict=True)]
         self.national = pd.concat(figures).set_axis(pd.Index(self._labels, name="indicator"))
 
-        frame, posterior = targets[0].frame, fit.posteriors[0]
         notes = [*choice.notes, *(note for note in fit.notes if note.scope != "posterior")]
         notes += [note for prediction in predictions.values() for note in prediction.notes]
-        notes += weighting_note(posterior.spec, posterior.draws, frame.sampled_count) * bool((frame.position < 0).any())
+        notes += caveats.weighting(fit.posteriors[0], targets[0].frame)
         self.notes = list(dict.fromkeys([*notes, *self._line_notes()]))
 
     def _line_notes(self) -> list[Note]:

@@ -13,6 +13,7 @@ from samplemodel.areas.simulation.outcomes import selection_within
 from samplemodel.areas.target import Target
 from samplemodel.bayes import statistics
 from samplemodel.bayes.draws import Clusters, Draws
+from samplemodel.bayes.posterior import Posterior
 from samplemodel.bayes.selection.base import ClusterSelection
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, independent_columns, scatter_sum
@@ -115,7 +116,7 @@ def extrapolation(part: Part, frame: Frame) -> list[Note]:
     return [Note(text, DataWarning, "frame.extrapolation")]
 
 
-def weighting(part: Part, frame: Frame) -> list[Note]:
+def weighting(part: Part | Posterior, frame: Frame) -> list[Note]:
     return [] if (frame.position >= 0).all() else weighting_note(part.spec, part.draws, frame.sampled_count)
 
 
