@@ -114,7 +114,7 @@ def compare_numbers(sample: Sample, cells: Cells, found: Array, partial: bool, w
     if weights and abs(people.sum() - total) <= tolerance:
         cause = (
             f"They do add up to the total of {weights!r}. If a row stands for that many separate units, pass it as "
-            "counts=: under weights= they share one outcome, which makes the intervals far too long."
+            "counts=: under weights= they share one outcome, which makes the intervals far too short or long."
         )
     elif abs(counts.sum() + seen - total) <= tolerance:
         cause = "The census seems to lack the sampled units, which makes totals too small. Add them."
