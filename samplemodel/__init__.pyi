@@ -43,6 +43,7 @@ from samplemodel.core.errors import SeparationWarning as SeparationWarning
 from samplemodel.inference.hypotheses import TestResult as TestResult
 from samplemodel.model.checking import Checks as Checks
 from samplemodel.model.sensitivity import Sensitivity as Sensitivity
+from samplemodel.model.tipping import Tipping as Tipping
 from samplemodel.population.families import register_family as register_family
 from samplemodel.population.families.base import ExponentialFamily as ExponentialFamily
 from samplemodel.population.families.base import Family as Family
@@ -58,6 +59,7 @@ from samplemodel.results.result import Result as Result
 from samplemodel.survey.design import Design as Design
 from samplemodel.survey.files import join_clusters as join_clusters
 from samplemodel.survey.files import read_table as read_table
+from samplemodel.survey.nonresponse import Nonresponse as Nonresponse
 from samplemodel.survey.replicates import Bootstrap as Bootstrap
 from samplemodel.survey.replicates import JackknifeZones as JackknifeZones
 from samplemodel.survey.replicates import ReplicateWeights as ReplicateWeights

@@ -70,7 +70,8 @@ def page_name(page):
     return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if refresh.code(page)], ids=page_name)
+# tests/survey/test_recipes.py runs the page that is left out.
+@pytest.mark.parametrize("page", [p for p in PAGES if refresh.code(p) and p.name != "real-files.md"], ids=page_name)
 @pytest.mark.expects("Dropped", "not linear in the covariates", "Clusters of one province are more alike")
 def test_each_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)

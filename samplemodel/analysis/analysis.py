@@ -12,7 +12,8 @@ from samplemodel.analysis.paragraph import methods_text
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.sections import later_sections
 from samplemodel.core.errors import quietly, require_choice
-from samplemodel.core.output import PathLike, write_csv
+from samplemodel.core.output import PathLike
+from samplemodel.core.sheets import write_csv
 from samplemodel.report import page
 from samplemodel.report.document import Items, Markdown, Section
 from samplemodel.report.tables import flattened
@@ -20,7 +21,8 @@ from samplemodel.results.model_table import model_table
 from samplemodel.results.multilevel import MultilevelResult
 
 _TABLE_FILES = {"markdown": "table.md", "latex": "table.tex", "html": "table.html", "csv": "table.csv"}
-_TABLES = ("estimates", "checks", "predictions", "area_diagnostics", "sensitivity", *EXTRAS)
+_TABLES = ("estimates", "checks", "predictions", "area_diagnostics", *EXTRAS)
+_TABLES += ("sensitivity", "sensitivity_areas", "sensitivity_national", "tipping")
 OUTPUTS = ("report.html", "methods.md", "fit.nc", *(f"{name}.csv" for name in _TABLES), *_TABLE_FILES.values())
 
 
@@ -31,11 +33,12 @@ class Analysis(Parts):
     ----------
     answer
         The result to report: the calibrated one if it ran, and otherwise the first that corrects for the design.
+        It is the posterior if calibration `overrules` what the user said of selection.
     comparison
         Every method's result.
     fit
         The sample model's fit, or else the ignorable one's, or None.
-    checks, predictions, area_diagnostics, sensitivity
+    checks, predictions, area_diagnostics, sensitivity, tipping
         What `fit` gave, or None.
     tables
         The further tables that were asked for, by name.
@@ -70,6 +73,11 @@ class Analysis(Parts):
             closing = [Section("Notes", [Items(notes)]), Section("What needs action", [Items(actions.in_full)])]
             sections = [section.text() for section in [*later_sections(self), *closing]]
             return "\n\n\n".join(filter(None, [opening.opening_screen(self), *sections]))
+
+    @property
+    def numbers(self) -> pd.DataFrame:
+        """Every method's estimates, as in `estimates.csv`."""
+        return self.comparison.table
 
     def __repr__(self) -> str:
         return self.text()
@@ -128,7 +136,14 @@ class Analysis(Parts):
     def _flat_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"estimates": self.comparison.table}
         tables |= {"checks": self.checks.table} if self.checks else {}
-        tables |= {"sensitivity": self.sensitivity.table} if self.sensitivity else {}
+        tables |= {"tipping": self.tipping.table} if self.tipping else {}
+        if self.sensitivity:
+            found = {
+                "": self.sensitivity.table,
+                "_areas": self.sensitivity.areas,
+                "_national": self.sensitivity.national,
+            }
+            tables |= {f"sensitivity{suffix}": table for suffix, table in found.items() if table is not None}
         indexed: dict[str, pd.DataFrame | None] = {"predictions": self.predictions, **self.tables}
         indexed |= {"area_diagnostics": self.area_diagnostics.table} if self.area_diagnostics else {}
         return tables | {k: flattened(v) for k, v in indexed.items() if v is not None}

@@ -1,10 +1,11 @@
 """Writes the files of one run into a folder."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from samplemodel.core.errors import DataWarning, InputError, Note, announce, listing, quietly
-from samplemodel.core.output import PathLike, together, writable_directory
+from samplemodel.core.errors import DataWarning, Note, announce, listing, quietly
+from samplemodel.core.output import PathLike, WriteError, cannot_write, together, writable_directory
 
 Writers = dict[str, Callable[[Path], object]]
 
@@ -23,14 +24,20 @@ def write_files(
         announce(notes[-1:])
 
     failures: dict[str, Exception] = {}
-    # An earlier file goes even if no new one can be made, so that the folder does not mix two runs.
-    with together(directory, remove=writers) as scratch, quietly():
-        for name, write in writers.items():
+    with together(directory) as scratch, quietly():
+        # The numbers come first. A page may fail in any of its plots, and must not cost them.
+        for name in sorted(writers, key=lambda name: name.endswith(".html")):
             try:
-                write(scratch(name))
-            except (OSError, InputError):
-                raise  # The folder is at fault, so the earlier results stay as they are.
+                writers[name](scratch(name))
+            except OSError as error:
+                raise cannot_write(directory / name, error) from None
+            except WriteError as error:
+                raise WriteError(str(error).replace(scratch(name).name, name)) from None
             except Exception as error:
                 failures[name] = error
                 scratch(name).unlink(missing_ok=True)
+    for name in failures:
+        # The folder must not mix two runs, and must not lose the earlier one's file either.
+        with suppress(OSError):
+            (directory / name).replace(directory / f"earlier-{name}")
     return [name for name in writers if name not in failures], failures

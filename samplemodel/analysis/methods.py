@@ -44,6 +44,8 @@ class Method:
         The work to cite for it.
     by_default
         A function of the formula and the family, which says whether to run it when no methods are named.
+    most_parameters
+        With more parameters than this it would dwarf the other methods, and runs only if it is named.
     """
 
     label: str
@@ -51,6 +53,7 @@ class Method:
     description: str
     reference: Reference | None = None
     by_default: Callable[[Formula, Family], bool] = _never
+    most_parameters: int | None = None
 
     @property
     def arguments(self) -> list[str]:
@@ -84,13 +87,13 @@ def _beyond_pw(formula: Formula, family: Family) -> bool:
 
 
 _BUILT_IN = (
-    Method(CALIBRATED, None, "the sample model, calibrated to hold even if the model is wrong"),
+    Method(CALIBRATED, None, "the sample model, calibrated against the weights in case that model is wrong"),
     Method(SAMPLE_MODEL, None, "the Bayesian sample model", references.SAMPLE_MODEL, _up_to_three_levels),
     Method(IGNORABLE, None, "a Bayesian fit that ignores the design", None, _up_to_three_levels),
     Method("cml", cml, "design-weighted census likelihood"),
     Method("pw", pw, "probability-weighted generalised least squares", references.WEIGHTING, _linear_two_levels),
     Method("pml", pml, "multilevel pseudo-maximum likelihood", references.PSEUDO_LIKELIHOOD, _beyond_pw),
-    Method("el", el, "multilevel empirical likelihood", references.EMPIRICAL_LIKELIHOOD, _linear_intercept),
+    Method("el", el, "multilevel empirical likelihood", references.EMPIRICAL_LIKELIHOOD, _linear_intercept, 25),
     Method("pairwise", pairwise, "weighted pairwise likelihood", references.COMPOSITE_LIKELIHOOD),
     Method("wee", wee, "weighted estimating equations", references.COMPOSITE_LIKELIHOOD),
 )

@@ -12,6 +12,7 @@ from samplemodel.core.errors import ConvergenceWarning, Note, listing
 from samplemodel.report import tables
 from samplemodel.report.document import COLUMNS, Items, Paragraph, Section, Table, fill, shortened
 from samplemodel.report.tables import number
+from samplemodel.survey.account import assumption
 from samplemodel.survey.weight_checks import SUSPECT
 
 # A bias of half a standard error takes a 95% interval's coverage down to 92%.
@@ -66,8 +67,9 @@ def _shift_sentence(parts: Parts) -> str:
     if shift[worst] < _MATTERS:
         return "The design made little difference: ignoring it moves no estimate by half a standard error."
     before, after = (number(table["estimate"][worst], 10 * answer["se"][worst]) for table in (answer, ignoring))
+    design = "The design, with the assumed nonresponse," if parts.sample.tilting else "The design"
     return (
-        f"The design mattered: ignoring it moves {(shift >= _MATTERS).sum()} of {len(shift)} estimates by half a "
+        f"{design} mattered: ignoring it moves {(shift >= _MATTERS).sum()} of {len(shift)} estimates by half a "
         f"standard error or more. {worst} moves most, from {before} to {after} ({shift[worst]:.1f} standard errors)."
     )
 
@@ -83,12 +85,10 @@ def _distrust(parts: Parts) -> list[str]:
         causes = [note.text for note in parts.answer.notes if note.category is ConvergenceWarning]
         return [f"Do not rely on {label}: convergence was not reached. {causes[0]}"]
     bayesian = METHODS[label].estimator is None
-    reasons = (
-        checks.reasons if checks is not None and bayesian else [note.text for note in parts.sample.suspect_weights]
-    )
+    reasons = parts.reasons if checks is not None and bayesian else [note.text for note in parts.sample.suspect_weights]
     if reasons:
         return [f"As it stands, do not trust this answer. {' '.join(reasons)}"]
-    if bayesian and label != CALIBRATED and (harms := _harmful_failures(parts)):
+    if bayesian and label != CALIBRATED and not parts.overruled and (harms := _harmful_failures(parts)):
         return [
             f"The sample model fails checks that bear on its answer ({harms}), so do not trust it as it stands. "
             "Report the calibrated answer, or a design-based one."
@@ -112,6 +112,27 @@ def _advice_from_checks(parts: Parts) -> list[str]:
         advice.append(
             f"Predictions are not calibrated, and their model fails checks ({listing(table.loc[failed, 'check'], 3)}). "
             "Add calibrated to the methods."
+        )
+    return advice
+
+
+def _advice_on_claims(parts: Parts) -> list[str]:
+    if not parts.overruled:
+        return []
+    harms = _harmful_failures(parts)
+    return [parts.overruled, *[f"The posterior fails checks that bear on it ({harms})."] * bool(harms)]
+
+
+def _advice_from_sensitivity(parts: Parts) -> list[str]:
+    if parts.sensitivity is None:
+        return []
+    advice = [f"The conclusion flips for {parts.flipped}. Say so where you report it."] * bool(parts.flipped)
+    if not advice and (flips := parts.sensitivity.flipped(calibrated=False)):
+        advice.append(f"The uncalibrated posterior's conclusion flips for {flips}. Report only the calibrated one.")
+    if (summary := parts.sensitivity.area_summary) is not None and (largest := summary.abs().max(axis=1)).max() > 1:
+        advice.append(
+            f"Predictions move by up to {largest.max():.1f} standard errors under {largest.idxmax()}. Say that they "
+            "depend on the selection model."
         )
     return advice
 
@@ -142,6 +163,7 @@ class Actions:
         grave = [*_distrust(parts), *failure_sentences(parts)]
         warnings, elsewhere = _warnings(parts)
         advised = [note.text for note in warnings if note.code not in SUSPECT or not parts.answer.converged]
+        advised = list(dict.fromkeys([*_advice_on_claims(parts), *_advice_from_sensitivity(parts), *advised]))
         advised += _advice_from_checks(parts)
         if parts.answer_label == IGNORABLE and weighted(parts.sample):
             advised.insert(0, "This answer ignores the design. Add calibrated to the methods.")
@@ -153,13 +175,17 @@ def _assurances(parts: Parts, other_warnings: int) -> list[str]:
     sentences = [f"Convergence was not reached by {listing(failed)}." if failed else "Every fit converged."]
     if (checks := parts.checks) is None:
         sentences += ["The sample model was not checked."] * bool(parts.comparison.reference)
+    elif checks.flagged.empty and len(checks.tested) < len(checks.table):
+        sentences.append(f"The sample model passes the {len(checks.tested)} checks that could be made.")
     elif checks.flagged.empty:
         sentences.append(f"The sample model passes all {len(checks.table)} of its checks.")
     elif parts.answer_label == CALIBRATED and checks.trusted and checks.flagged["mended"].all():
-        count = f"{len(checks.flagged)} of {len(checks.table)} checks"
+        count = f"{len(checks.flagged)} of {len(checks.tested)} checks"
         sentences.append(f"{count} found a departure, and calibration allows for each.")
     else:
-        sentences.append(f"Of the sample model's {len(checks.table)} checks, {len(checks.flagged)} found something.")
+        sentences.append(f"Of the sample model's {len(checks.tested)} checks, {len(checks.flagged)} found something.")
+    if checks is not None and (untested := list(checks.table["check"].drop(checks.tested.index))):
+        sentences.append(f"Not testable: {listing(name.removesuffix(' informative') for name in untested)}.")
     if other_warnings:
         sentences.append(f"Other methods gave {other_warnings} warning{'s' * (other_warnings > 1)}.")
     return sentences
@@ -168,7 +194,18 @@ def _assurances(parts: Parts, other_warnings: int) -> list[str]:
 def findings(parts: Parts) -> list[str]:
     actions, count = Actions.of(parts), sum(note.category is not None for note in parts.notes)
     warned = [f"There {'is 1 warning' if count == 1 else f'are {count} warnings'} to read."] * bool(count)
-    return [*design_sentences(parts), *actions.grave, actions.assurance, *warned]
+    return [*design_sentences(parts), *_assumed(parts), *actions.grave, actions.assurance, *warned]
+
+
+def _assumed(parts: Parts) -> list[str]:
+    """No check can see what the weights miss."""
+    if parts.answer_label == IGNORABLE:
+        return []
+    tipping = parts.tipping
+    if tipping is None:
+        return [assumption(parts.sample)]
+    count = tipping.table.dropna(subset=["below", "above"], how="all")["parameter"].nunique()
+    return [assumption(parts.sample), f"Other nonresponse could change {count} of {len(tipping.values)} conclusions."]
 
 
 def _data_sentence(parts: Parts) -> str:
@@ -208,7 +245,7 @@ def opening_sections(parts: Parts) -> list[Section]:
     todo = actions.in_full
     return [
         Section("The answer to report", answer),
-        Section("What the design changed", [Paragraph(" ".join(design_sentences(parts)))], "good"),
+        Section("What the design changed", [Paragraph(" ".join([*design_sentences(parts), *_assumed(parts)]))], "good"),
         Section(
             "What needs action",
             [Items(todo), Paragraph(actions.assurance)] if todo else [Paragraph(f"Nothing. {actions.assurance}")],
@@ -226,13 +263,17 @@ def opening_screen(parts: Parts) -> str:
         *(line for text in _pointer(parts) for line in shortened(text, 1)),
     ]
     changed = shortened(f"WHAT THE DESIGN CHANGED: {' '.join(design_sentences(parts))}", 4)
+    assumed = shortened(" ".join(_assumed(parts)), 4)
     action = _action_lines(Actions.of(parts))
     # Three blank lines part the four blocks, and the table has two lines of heading.
     room = max(_SCREEN_LINES - len(head) - len(changed) - len(action) - 5, _FEWEST_ROWS)
     table = answer_table(parts)
     more = [f"... and {len(table) - room + 1} more parameters, in the comparison below."] * (len(table) > room)
     rows = _narrowed(table[: room - len(more)]).splitlines()
-    return "\n\n".join("\n".join(lines) for lines in (head, [*rows, *more], changed, action))
+    # What was assumed costs the table no row, and if need be follows the screen.
+    within, after = (assumed, []) if len(table) + len(assumed) <= room else ([], assumed)
+    screen = "\n\n".join("\n".join(lines) for lines in (head, [*rows, *more], [*changed, *within], action))
+    return "\n\n\n".join(filter(None, [screen, "\n".join(after)]))
 
 
 def _narrowed(table: pd.DataFrame) -> str:

@@ -8,7 +8,8 @@ from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS, SAMPLE_
 from samplemodel.analysis.parts import Parts
 from samplemodel.core.steps import Step, joined, literal, ticks
 from samplemodel.core.text import printable
-from samplemodel.survey.account import data_steps
+from samplemodel.model.tipping import Tipping
+from samplemodel.survey.account import assumption, data_steps
 
 
 def _naming(code: str, text: str, methods: list[Method]) -> Step:
@@ -24,6 +25,10 @@ def steps(parts: Parts) -> list[Step]:
     text += ", calibrated as described below." if calibrated else "."
     found = [*data_steps(parts.sample), _naming("run.answer", text, [METHODS[SAMPLE_MODEL if calibrated else label]])]
     found += parts.answer.steps
+    found += [Step("run.assumed", assumption(parts.sample))] * (label != IGNORABLE)
+    if parts.overruled:
+        text = "We did not calibrate it, as that would undo what the model says of selection beyond the weights."
+        found += [Step("run.not-calibrated", text)]
     if not parts.answer.converged:
         found.append(
             Step("run.unconverged", "**This fit did not converge, and should not be published as it stands.**")
@@ -31,15 +36,27 @@ def steps(parts: Parts) -> list[Step]:
     if (checks := parts.checks) is not None:
         failed = [literal(name) for name in checks.table.loc[checks.table["verdict"] == "fail", "check"]]
         outcome = f"{len(failed)} failed ({', '.join(failed)})" if failed else "none failed"
-        distrust = "" if checks.trusted else " **The checks found a reason not to trust these results.**"
-        text = f"Of {len(checks.table)} checks of the uncalibrated sample model, {outcome}.{distrust}"
+        untested = [literal(name) for name in checks.table["check"].drop(checks.tested.index)]
+        outcome += f"; for lack of a weight, {joined(untested)} could not be tested" if untested else ""
+        distrust = " **The checks found a reason not to trust these results.**" * bool(parts.reasons)
+        text = f"Of {len(checks.tested)} checks of the uncalibrated sample model, {outcome}.{distrust}"
         found.append(Step("run.checks", text))
+    if parts.sensitivity is not None:
+        count, flips = parts.sensitivity.table["variant"].nunique(), parts.flipped
+        text = f"In a sensitivity analysis under {count} variants of the selection models and priors, "
+        text += f"the conclusion changed for {literal(flips)}." if flips else "no conclusion of that answer changed."
+        found.append(Step("run.sensitivity", text))
+    found += tipping_steps(parts.tipping)
     if parts.predictions is not None and parts.fit is not None:
         found += [*parts.predictions.steps, *(parts.fit.steps if METHODS[label].estimator else ())]
     others = [METHODS[other] for other in parts.comparison.results if other != label]
     if compared := [method for method in others if method.estimator or method.label == IGNORABLE]:
         found.append(_naming("run.compared", "For comparison we also used {}.", compared))
     return found
+
+
+def tipping_steps(tipping: Tipping | None) -> list[Step]:
+    return [] if tipping is None else [Step("run.tipping", tipping.in_words(literal))]
 
 
 def versions(bayesian: bool) -> str:

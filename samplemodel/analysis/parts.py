@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from samplemodel.analysis.methods import CALIBRATED
 from samplemodel.api.fit import Fit
 from samplemodel.areas.diagnostics import AreaDiagnostics
 from samplemodel.areas.prediction import Prediction
 from samplemodel.core.errors import Note
+from samplemodel.model.calibration.result import Calibrated
 from samplemodel.model.checking import Checks
 from samplemodel.model.sensitivity import Sensitivity
+from samplemodel.model.tipping import Tipping
 from samplemodel.results.comparison import Comparison
 from samplemodel.results.result import Result, describe
 from samplemodel.survey.sample import Sample
@@ -33,6 +36,7 @@ class Parts:
     predictions: Prediction | None = None
     area_diagnostics: AreaDiagnostics | None = None
     sensitivity: Sensitivity | None = None
+    tipping: Tipping | None = None
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     truth: Mapping[str, float] | None = None
     columns: list[str] = field(default_factory=list)
@@ -42,6 +46,22 @@ class Parts:
     def answer_label(self) -> str:
         """The answer's label in the comparison."""
         return next(label for label, result in self.comparison.results.items() if result is self.answer)
+
+    @property
+    def overruled(self) -> str | None:
+        """Why the calibrated result is not the answer, if it ran and is not."""
+        calibrated = self.comparison.results.get(CALIBRATED)
+        return calibrated.overrules if isinstance(calibrated, Calibrated) else None
+
+    @property
+    def reasons(self) -> list[str]:
+        """The checks' reasons for distrust, less the one that bears only on a calibration which is not the answer."""
+        return [each for each in self.checks.reasons if each != self.checks.overruled] if self.checks else []
+
+    @property
+    def flipped(self) -> str:
+        """The conclusions of the answer that the sensitivity analysis overturns."""
+        return self.sensitivity.flipped(self.answer_label == CALIBRATED) if self.sensitivity else ""
 
     def settings(self, label: str) -> dict[str, str]:
         """A method's facts, without those of the data, which all methods share."""

@@ -10,9 +10,11 @@ import pandas as pd
 from samplemodel.analysis.methods import BAYESIAN, CALIBRATED, IGNORABLE, METHODS, SAMPLE_MODEL, applicable
 from samplemodel.bayes.engine.nuts import Settings
 from samplemodel.core.errors import DataWarning, InputError, Note, listing, require_choice, require_fraction, suggestion
+from samplemodel.model.tipping import read_rates
 from samplemodel.population.question import DIRECT, Question, listed
 from samplemodel.survey.design import Design, as_design
 from samplemodel.survey.formula import parse_formula
+from samplemodel.survey.nonresponse import Nonresponse
 
 # Without these a method would answer another question, so one that does not take them cannot be run.
 _BINDING = {
@@ -42,7 +44,8 @@ class Tables:
 class Request:
     """`named` says whether the user chose the `methods`. Each of those takes the `options` that it knows.
 
-    `sampler` has the arguments of `SampleModel.fit`, and `call` repeats the request in Python.
+    `sampler` has the arguments of `SampleModel.fit`, and `call` repeats the request in Python. `rates` asks for
+    tipping points, against `value`.
     """
 
     formula: str
@@ -57,6 +60,8 @@ class Request:
     tables: Tables
     check: bool
     sensitivity: bool
+    rates: Nonresponse | None
+    value: float | Mapping[str, float]
     level: float
     call: str
     notes: list[Note]
@@ -70,7 +75,7 @@ class Request:
 
     def insists_on(self, label: str) -> bool:
         """Whether the user asked for this method, by name or by an argument that not every method takes."""
-        own = set(METHODS[label].taken(self.options)) - {*_BINDING, "replication"}
+        own = set(METHODS[label].taken(self.options)) - {*_BINDING, "replication", "leverage"}
         return self.named or any(not own <= set(METHODS[other].arguments) for other in self.methods)
 
 
@@ -83,6 +88,9 @@ def read_request(
     frame: Any = None,
     check: bool = True,
     sensitivity: bool = False,
+    unit_rate: float | None = None,
+    cluster_rate: float | None = None,
+    value: float | Mapping[str, float] | None = None,
     level: float = 0.95,
     seed: int | None = None,
     **arguments: Any,
@@ -94,6 +102,11 @@ def read_request(
     bayesian, named = [label for label in chosen if label in BAYESIAN], listed(tables.tables)
     if not bayesian and (frame is not None or sensitivity):
         raise InputError("Predictions and sensitivity need a Bayesian fit. Add sample-model to the methods.")
+    rates = asked_rates(as_design(design), unit_rate, cluster_rate)
+    if rates and bayesian in ([], [IGNORABLE]):
+        raise InputError("Tipping points are those of the calibrated answer. Add calibrated to the methods.")
+    if value is not None and rates is None:
+        raise InputError("value is for tipping points. Give a response rate below 1 too, as in unit_rate=0.85.")
     asked, sampler = fields_of(Question, arguments), fields_of(Settings, arguments)
     _require_known([name for name in arguments if name not in (*asked, *sampler, *vars(tables), "wee_units")])
     if frame is None:
@@ -112,6 +125,8 @@ def read_request(
     unused = listing((name for name in given if name not in used), 20)
     shown: dict[str, Any] = {"methods": methods} if methods else {}
     shown |= {"check": check, "sensitivity": sensitivity, "level": level, "seed": seed} | given
+    tipped = {"unit_rate": unit_rate, "cluster_rate": cluster_rate, "value": value}
+    shown |= {name: each for name, each in tipped.items() if each is not None}
     return Request(
         formula,
         data,
@@ -125,10 +140,18 @@ def read_request(
         tables,
         check,
         sensitivity,
+        rates,
+        0 if value is None else value,
         level,
         python_call("analyse", formula, as_design(design), shown, frame is not None),
         [unused_note(unused)] if unused else [],
     )
+
+
+def asked_rates(design: Design, unit_rate: float | None, cluster_rate: float | None) -> Nonresponse | None:
+    """The rates for tipping points. There are none to find unless a rate was given, and some is below 1."""
+    rates = read_rates(design.nonresponse, unit_rate, cluster_rate)
+    return None if (unit_rate is None and cluster_rate is None) or rates.unit_rate == rates.cluster_rate == 1 else rates
 
 
 def unused_note(names: str) -> Note:

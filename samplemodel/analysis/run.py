@@ -1,6 +1,6 @@
 """Fits several methods, calibrates and checks the sample model, and predicts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -25,6 +25,8 @@ from samplemodel.core.errors import (
     announce,
     quietly,
 )
+from samplemodel.model.calibration.result import Calibrated
+from samplemodel.model.tipping import tipping
 from samplemodel.results.comparison import Comparison
 from samplemodel.results.multilevel import MultilevelResult
 from samplemodel.results.result import Result
@@ -43,6 +45,9 @@ def analyse(
     frame: Any = None,
     check: bool = True,
     sensitivity: bool = False,
+    unit_rate: float | None = None,
+    cluster_rate: float | None = None,
+    value: float | Mapping[str, float] | None = None,
     level: float = 0.95,
     seed: int | None = None,
     **arguments: Any,
@@ -60,7 +65,9 @@ def analyse(
         Clusters to predict, or a census of units, as in `Fit.predict`. The predictions are calibrated if the methods
         include "calibrated", as they do by default.
     check, sensitivity
-        Whether to run these on the sample model.
+        Whether to run these on the sample model. With a frame, the sensitivity analysis covers the predictions too.
+    unit_rate, cluster_rate, value
+        As in `Fit.tipping`. With a response rate, the report has tipping points for the coefficients and `contrasts`.
     level
         Of the intervals.
     seed
@@ -89,6 +96,7 @@ def analyse(
     ('pw', ['icc'])
     """
     given = {"methods": methods, "frame": frame, "check": check, "sensitivity": sensitivity, "level": level}
+    given |= {"unit_rate": unit_rate, "cluster_rate": cluster_rate, "value": value}
     analysis = run_steps(formula, data, design, seed=seed, **given, **arguments)
     for error in analysis.failures.values():
         raise error
@@ -102,7 +110,7 @@ def run_steps(formula: str, data: Any, design: Design | None, **arguments: Any) 
     with quietly():
         tables, run = extra_tables.requested(request), _Run(request)
         model, frame = run.prepare(), request.frame
-        target = read_target(model.specs[0], frame, request.question) if model and frame is not None else None
+        target = read_target(model, frame, request.question) if model and frame is not None else None
         run.validate(tables)
         fit = None if model is None else run.sample_from(model)
         if fit is not None and fit.outcome_transform is not None:
@@ -152,6 +160,7 @@ class _Run:
         request, model = self.request, None
         if request.bayesian:
             required = request.frame is not None or request.sensitivity or request.insists_on(SAMPLE_MODEL)
+            required = required or request.rates is not None
             with self.optional(SAMPLE_MODEL, required):
                 model = build_model(request.formula, self.sample, request.design, request.options)
         if not request.options.get("transform"):
@@ -166,6 +175,13 @@ class _Run:
         for label in (label for label in request.methods if label not in BAYESIAN):
             method = METHODS[label]
             assert method.estimator is not None
+            if len(sample.parameters) > (method.most_parameters or np.inf) and not request.insists_on(label):
+                text = (
+                    f"{label} is left out: with {len(sample.parameters)} parameters it would take far longer than the "
+                    "rest. Name it in the methods to run it."
+                )
+                self.notes.append(Note(text, code="run.method-left-out"))
+                continue
             data, options = sample if method.is_builtin else request.data, method.taken(request.options)
             # After the sampling, a refusal must not cost the fit.
             with self.optional(label, request.insists_on(label) and not scale), self._converging(label):
@@ -217,7 +233,11 @@ class _Run:
         results = {label: self.results[label] for label in request.methods if label in self.results} or self.results
         if not results:
             raise next(iter(self.failures.values()))
-        answer = results[min(results, key=lambda label: (label == IGNORABLE, list(METHODS).index(label)))]
+        if isinstance(calibrated := results.get(CALIBRATED), Calibrated) and calibrated.overrules:
+            results = {SAMPLE_MODEL: self.results[SAMPLE_MODEL]} | results
+            answer = results[SAMPLE_MODEL]
+        else:
+            answer = results[min(results, key=lambda label: (label == IGNORABLE, list(METHODS).index(label)))]
         sample = answer.sample if isinstance(answer, MultilevelResult) else self.sample
         return Analysis(
             comparison=Comparison(results, request.level),
@@ -249,7 +269,7 @@ class _Run:
         if target is not None:
             with self.step("the predictions"):
                 if fit.method == IGNORABLE:  # The frame's sizes were read for the selection model.
-                    target = read_target(fit.model.specs[0], request.frame, request.question)
+                    target = read_target(fit.model, request.frame, request.question)
                 analysis.predictions = predict(
                     fit, [target], CALIBRATED in request.methods, request.level, None, None, progress
                 )[0]
@@ -259,9 +279,14 @@ class _Run:
                     notes += analysis.area_diagnostics.notes
         if request.sensitivity:
             with self.step("the sensitivity analysis"):
-                analysis.sensitivity = fit.sensitivity(request.level, progress)
+                question = {} if target is None else vars(request.question)
+                analysis.sensitivity = fit.sensitivity(request.level, progress, frame=request.frame, **question)
                 notes += analysis.sensitivity.notes
-        self.notes += [note for note in notes if note not in fit.notes]
+        if request.rates:
+            with self.step("the tipping points"):
+                analysis.tipping = tipping(fit, request.rates, request.value, request.tables.contrasts, request.level)
+                notes += [note for note in analysis.tipping.notes if note.scope == "tipping"]
+        self.notes += [note for note in notes if note not in fit.notes and note.text != analysis.overruled]
 
     def tabulate(self, analysis: Analysis, names: Sequence[str]) -> None:
         for name in names:

@@ -11,6 +11,7 @@ from samplemodel.areas.prediction import Prediction
 from samplemodel.model.calibration.result import Calibrated
 from samplemodel.model.checking import Checks
 from samplemodel.model.sensitivity import Sensitivity
+from samplemodel.model.tipping import Tipping
 from samplemodel.report import charts
 from samplemodel.report.document import Block, Facts, Figure, Items, Paragraph, Section, Table
 from samplemodel.report.tables import number
@@ -32,6 +33,8 @@ def later_sections(parts: Parts) -> list[Section]:
         sections.append(_checks(parts.checks))
     if parts.sensitivity is not None:
         sections.append(_sensitivity(parts.sensitivity))
+    if parts.tipping is not None:
+        sections.append(tipping_section(parts.tipping))
     sections.append(_convergence(parts))
     if parts.fit is not None and len(selection := parts.fit.selection_summary(parts.comparison.level)):
         text = "These parameters describe how selection depends on the outcome. They are rarely reported."
@@ -142,12 +145,12 @@ def _checks(checks: Checks) -> Section:
     # With three levels a question is asked of each, and the check's name says of which.
     named = table["question"] + " (" + table["check"] + ")"
     questions = table["question"].mask(table["question"].duplicated(keep=False), named)
-    flagged = table.assign(question=questions)[table["verdict"] != "ok"]
+    flagged = table.assign(question=questions).loc[checks.flagged.index]
     found: list[Block] = []
     for (matters, action), rows in flagged.groupby(["matters", "action"], sort=False):
         asked = [f"{row.question} {'No' if row.verdict == 'fail' else 'Perhaps not'}." for row in rows.itertuples()]
         found += [Items(asked), Paragraph(" ".join([matters, *(rows["advice"].unique() if action else [])]))]
-    text = f"Each check asks whether the data look as the sample model expects. It passes {len(table) - len(flagged)}"
+    passed = f"It passes {len(checks.tested) - len(flagged)} of {len(checks.tested)}."
     terms = (
         "The p-value is how often data simulated from the model look as extreme as yours: below 0.02 a check is "
         "doubtful, and below 0.003 it fails. Informative selection is no fault where the model corrects for it. "
@@ -161,17 +164,37 @@ def _checks(checks: Checks) -> Section:
         extra=["check", "p_value"],
         page_only=True,
     )
-    blocks = [Paragraph(f"{text} of {len(table)}."), *found, every, Paragraph(terms, aside=True)]
+    found += [Paragraph(advice) for advice in table["advice"].drop(checks.tested.index)]
+    text = f"Each check asks whether the data look as the sample model expects. {passed}"
+    blocks = [Paragraph(text), *found, every, Paragraph(terms, aside=True)]
     return Section("Checks of the sample model", blocks)
 
 
 def _sensitivity(sensitivity: Sensitivity) -> Section:
     text = (
-        "The sample model was fitted again under each variant. shift is the largest move of an estimate, in "
-        "posterior standard deviations, and flips names those whose interval then lies on another side of zero."
+        "The sample model was fitted and calibrated again under each variant. shift is the largest move of a "
+        "calibrated estimate, in its standard errors, and flips names those whose interval then lies on another side "
+        "of zero. posterior_shift is the largest move before calibration."
     )
-    table = Table(sensitivity.shown_parts()[2], extra=["elpd_difference", "se_difference"])
-    return Section("Sensitivity", [Paragraph(text), table, Figure(sensitivity.plot, "Every shift under every variant")])
+    table = sensitivity.shown_parts()[2]
+    blocks = [Paragraph(text), Table(table, extra=["posterior_shift", "elpd_difference", "se_difference"])]
+    if (summary := sensitivity.area_summary) is not None and summary.size:
+        text = (
+            "The calibrated predictions move by this many of their standard errors. Each area's move goes to "
+            "sensitivity_areas.csv."
+        )
+        blocks += [Paragraph(text), Table(summary)]
+    return Section("Sensitivity", [*blocks, Figure(sensitivity.plot, "Every shift under every variant")])
+
+
+def tipping_section(tipping: Tipping) -> Section:
+    terms = (
+        "below and above are the nearest odds ratios under and over 1 at which that happens, and none means that none "
+        "in this range does. Above 1, those with high outcomes respond more often."
+    )
+    figure = Figure(tipping.plot, "Each estimate and its interval against the odds ratio of responding")
+    blocks = [Paragraph(tipping.sentences), Table(tipping.shown_parts()[2]), Paragraph(terms), figure]
+    return Section("How much nonresponse would change the answer", blocks)
 
 
 def _convergence(parts: Parts) -> Section:

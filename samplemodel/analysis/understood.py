@@ -84,10 +84,14 @@ def rows_used(sample: Sample) -> str:
 
 def _facts(sample: Sample) -> dict[str, str]:
     design, psus, clusters = sample.survey.design, sample.psus, sample.clusters
-    strata = "none given"
+    strata, counts = "none given", psus.counts if psus.given is None else psus.given
     if design.strata:
-        strata = f"{len(psus.counts):,} ({design.strata}), with {_span(psus.counts)} PSUs each"
-    units = f"{len(psus):,} ({design.psu})" if design.psu else f"the {len(psus):,} clusters ({sample.levels[-1].name})"
+        strata = f"{len(counts):,} ({design.strata}), with {_span(counts)} PSUs each"
+    units = f"{counts.sum():,} ({design.psu or 'the rows'})"
+    if psus.given is not None:
+        units += f"; for a model's errors they are joined into {len(psus):,}, by {sample.levels[-1].name}"
+    elif not design.psu:
+        units = f"the {len(psus):,} clusters ({sample.levels[-1].name})"
     if empty := int((~psus.occupied).sum()):
         units += f", of which {empty:,} have no row used but count in the variance"
     if design.fpc:

@@ -25,6 +25,9 @@ class CalibratedResult(Calibrated, Predicting):
         design-based and the calibrated error over the posterior's, as `design_ratio` and `se_ratio`; and the `reason`.
     limitation
         Why calibration could not mend a wrong selection model, or None if it could.
+    overrules
+        Usually None. If calibration undoes a selection model of your own, a fixed strength or a prior on selection,
+        this says which, and it is then not the answer to report.
     """
 
     @property

@@ -1,18 +1,23 @@
 """A fitted sample model."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from functools import cached_property, partial
 from typing import Any, cast
 
 from samplemodel.api.calibrated import CalibratedResult
 from samplemodel.api.predicting import Predicting
-from samplemodel.core.errors import announce
+from samplemodel.areas.robustness import predicted
+from samplemodel.core.errors import InputError, announce, suggestion
 from samplemodel.core.output import PathLike
 from samplemodel.model.calibration.result import calibrate
 from samplemodel.model.checking import Checks, check
 from samplemodel.model.fitted import Fitted
 from samplemodel.model.saving import save
 from samplemodel.model.sensitivity import Sensitivity, sensitivity
+from samplemodel.model.tipping import Tipping, read_rates, tipping
+from samplemodel.population.question import Question
+from samplemodel.survey.design import Design
 
 
 class Fit(Fitted, Predicting):
@@ -48,7 +53,15 @@ class Fit(Fitted, Predicting):
         """
         return check(self, self.seed if seed is None else seed, lambda _: self._calibrated)
 
-    def sensitivity(self, level: float = 0.95, progress: bool = True) -> Sensitivity:
+    def sensitivity(
+        self,
+        level: float = 0.95,
+        progress: bool = True,
+        *,
+        frame: Any = None,
+        draws: int | None = None,
+        **question: Any,
+    ) -> Sensitivity:
         """Refit under other selection models, fixed selection strengths, and other priors for the cluster variance.
 
         Parameters
@@ -57,13 +70,55 @@ class Fit(Fitted, Predicting):
             Of the intervals.
         progress
             Whether to show a progress bar.
+        frame, draws, question
+            As in `predict`, whose other keyword arguments may follow. With a frame, the calibrated predictions are
+            also made under each other selection model, and under none.
 
         Returns
         -------
         Sensitivity
-            How far each variant moves each estimate.
+            How far each variant moves the calibrated answer, the posterior and any predictions.
         """
-        return sensitivity(self, level, progress)
+        known = [field.name for field in fields(Question)]
+        if unknown := [name for name in question if name not in known]:
+            raise InputError(f"sensitivity has no argument {unknown[0]!r}.{suggestion(unknown[0], known)}")
+        if frame is None and (question or draws is not None):
+            raise InputError(f"{next(iter(question), 'draws')} describes predictions, so it needs frame= too.")
+        predictions = None if frame is None else partial(predicted, frame, Question(**question), draws, level)
+        return sensitivity(self, level, progress, predictions)
+
+    def tipping(
+        self,
+        unit_rate: float | None = None,
+        cluster_rate: float | None = None,
+        value: float | Mapping[str, float] = 0,
+        *,
+        contrasts: Any = None,
+        level: float = 0.95,
+    ) -> Tipping:
+        """Find how strongly nonresponse would have to depend on the outcome to change each calibrated conclusion.
+
+        Parameters
+        ----------
+        unit_rate, cluster_rate
+            The response rates, as in `Nonresponse`; by default the design's. While one stage's odds ratio is varied,
+            the other's stays at the design's, or at 1.
+        value
+            A conclusion changes when an end of the interval crosses this. A mapping gives some parameters values of
+            their own, and may name a variance.
+        contrasts
+            Expressions as in `contrast`, to follow beside the coefficients.
+        level
+            Of the intervals.
+
+        Returns
+        -------
+        Tipping
+            Its `table` has the odds ratios, and it has `curves`, `sentences` for a paper, and a `plot`.
+        """
+        return tipping(
+            self, read_rates(self.sample.design.nonresponse, unit_rate, cluster_rate), value, contrasts, level
+        )
 
     def refit(self, data: Any = None, **changes: Any) -> "Fit":
         """Fit the same rows with the same sampler settings, changing some of `SampleModel`'s keyword arguments.
@@ -75,14 +130,23 @@ class Fit(Fitted, Predicting):
             did not keep. Only such columns are read from it.
         changes
             Such as `cluster_selection=FlexibleSize()`. A prior on a parameter that the new model lacks lapses, with a
-            note. With three levels, a level that is not named keeps its selection model.
+            note. With three levels, a level that is not named keeps its selection model. `nonresponse=` replaces the
+            design's, and alone it needs no new sampling.
 
         Returns
         -------
         Fit
             The new posterior.
         """
-        fit: Fit = self.model.changed(data, **changes).fit(**self.sampler_arguments())
+        model = self.model
+        if "nonresponse" in changes:
+            assumed = Design(nonresponse=changes.pop("nonresponse")).nonresponse
+            if data is None and not changes:
+                moved = self.assuming(assumed)
+                announce(note for note in moved.notes if note not in self.notes)
+                return moved
+            model = model.assuming(assumed)
+        fit: Fit = model.changed(data, **changes).fit(**self.sampler_arguments())
         return fit
 
     def save(self, path: PathLike, columns: Sequence[str] = ()) -> None:

@@ -14,24 +14,25 @@ import numpy as np
 from samplemodel.api.fit import Fit
 from samplemodel.api.sample_model import SampleModel
 from samplemodel.bayes.engine.nuts import Settings
-from samplemodel.bayes.inference_data import PARAMETER_GROUPS, from_datasets, stored_order
+from samplemodel.bayes.inference_data import PARAMETER_GROUPS, from_datasets, stored_order, with_population
 from samplemodel.bayes.priors import Prior
 from samplemodel.bayes.selection.base import SelectionModel
 from samplemodel.bayes.selection.registry import SELECTION_MODELS
 from samplemodel.core import limits
 from samplemodel.core.errors import InputError, SampleModelError, announce, listing, quietly
 from samplemodel.core.machine import available_cores
+from samplemodel.core.netcdf import require_whole
 from samplemodel.core.output import PathLike, as_path
 from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, decode_notes, decode_survey
 from samplemodel.model.migrations import migrated
 from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.record import Survey
 
-_GROUPS = (OWN_GROUP, "posterior", "sample_stats", "log_likelihood")
+_GROUPS = (OWN_GROUP, "posterior", "sample_stats", "log_likelihood", "log_prior")
 _ARGUMENTS = ("family", "effects", "transform", "shift", "sigma")
 _HEADER = (*_ARGUMENTS, "formula", "priors", "selection", "automatic", "method", "settings", "parameters", "notes")
 # How HDF5, xarray, JSON and pandas report bytes that are not what they should be.
-_DAMAGE = (OSError, RuntimeError, ValueError, LookupError)
+_DAMAGE = (OSError, RuntimeError, ValueError, LookupError, AttributeError, TypeError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,7 @@ def _read(path: PathLike) -> _Contents:
     import h5py
     import xarray
 
+    require_whole(as_path(path))
     with h5py.File(as_path(path), "r") as file:
         if "format_version" not in file.attrs or OWN_GROUP not in file:
             raise InputError(
@@ -166,6 +168,10 @@ def _rebuild_fit(contents: _Contents, model: SampleModel) -> Fit:
     top = stored_order(contents.groups["posterior"], model.specs[0].tiers[-1])
     for turn, posterior in enumerate(posteriors):
         posterior.remarks = list(decode_notes(header["notes"]["sampler"][turn], "sampler"))
+        if "respondents" in stored:
+            posterior.draws = with_population(posterior.draws, stored["respondents"].to_numpy()[turn])
         posterior.stored_influence = stored["influence"].to_numpy()[turn, top] if "influence" in stored else None
     settings = Settings(**header["settings"], cores=available_cores(), progress=False)
-    return Fit(model, posteriors, settings, header["fixed_accept"])
+    fit = Fit(model, posteriors, settings, header["fixed_accept"])
+    fit.first_draws = header.get("first_draws")
+    return fit

@@ -107,5 +107,5 @@ class Predicting(ABC):
             quantity, threshold, probability, by, weights, benchmark, benchmark_by, partial, units, census, counts
         )
         fit = self._fitted
-        targets = read_targets(fit.model.specs[0], frame, [question])
+        targets = read_targets(fit.model, frame, [question])
         return predict(fit, targets, not isinstance(self, Fitted), level, draws, seed, progress)[0]

@@ -2,17 +2,20 @@
 
 import secrets
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from samplemodel.api.fit import Fit
 from samplemodel.bayes.engine.nuts import Settings
-from samplemodel.bayes.sampling import require_room, sample_posterior
-from samplemodel.core.errors import announce, require_count, require_fraction
+from samplemodel.bayes.inference_data import prior_idata
+from samplemodel.bayes.sampling import AtLeast, has_room, require_room, sample_posterior
+from samplemodel.core.errors import Note, announce, require_count, require_fraction
 from samplemodel.core.machine import available_cores
 from samplemodel.model.description import ModelDescription
 
-_TARGET_ACCEPT = 0.85
+_TARGET_ACCEPT, _USUAL_DRAWS = 0.85, AtLeast(1000)
+_MOST_DOUBLINGS = 3
 
 
 class SampleModel(ModelDescription):
@@ -70,9 +73,29 @@ class SampleModel(ModelDescription):
     ['Intercept', 'sex', 'var(school)', 'var(residual)']
     """
 
+    def prior_predictive(self, draws: int = 500, seed: int | None = None) -> Any:
+        """Draw parameters from the priors, and the outcomes that they imply for the sample's rows, without fitting.
+
+        Parameters
+        ----------
+        draws
+            How many.
+        seed
+            By default a new one.
+
+        Returns
+        -------
+        DataTree or InferenceData
+            For ArviZ, with the groups `prior`, `prior_predictive` and `observed_data`.
+        """
+        seed = secrets.randbelow(2**31) if seed is None else seed
+        require_count("draws", draws)
+        require_count("seed", seed, 0)
+        return prior_idata(self.specs[0], int(draws), int(seed))
+
     def fit(
         self,
-        draws: int = 1000,
+        draws: int = _USUAL_DRAWS,
         tune: int = 300,
         chains: int = 4,
         cores: int | None = None,
@@ -87,7 +110,8 @@ class SampleModel(ModelDescription):
         Parameters
         ----------
         draws, tune
-            Kept and warm-up draws in each chain.
+            Kept and warm-up draws in each chain. Unless you give `draws`, a run whose R-hat or effective sample size
+            falls short is repeated with twice as many, up to 8,000.
         chains
             How many chains to run. Two or more are needed to check convergence.
         cores
@@ -125,10 +149,21 @@ class SampleModel(ModelDescription):
         counts = int(draws), int(tune), int(chains), int(cores), int(seed)
         settings = Settings(*counts, target_accept or _TARGET_ACCEPT, bool(progress), backend, bool(exact))
         streams = np.random.SeedSequence(seed).generate_state(len(self.specs))
-        posteriors = [
-            sample_posterior(spec, replace(settings, seed=int(stream)), retry=target_accept is None)
-            for spec, stream in zip(self.specs, streams, strict=True)
-        ]
+        remarks: list[Note] = []
+        while True:
+            posteriors = [
+                sample_posterior(spec, replace(settings, seed=int(stream)), retry=target_accept is None)
+                for spec, stream in zip(self.specs, streams, strict=True)
+            ]
+            longer = replace(settings, draws=2 * settings.draws)
+            in_budget = isinstance(draws, AtLeast) and longer.draws <= draws * 2**_MOST_DOUBLINGS
+            in_budget = in_budget and has_room(self.specs[0], (longer.draws + tune) * chains * len(self.specs))
+            if not (in_budget and any(posterior.needs_more_draws for posterior in posteriors)):
+                break
+            text = f"{draws:,} draws a chain were too few for the diagnostics, so {longer.draws:,} were made."
+            settings, remarks = longer, [Note(text, code="sampler.extended")]
+        posteriors[0].remarks += remarks
         fit = Fit(self, posteriors, settings, fixed_accept=target_accept is not None)
+        fit.first_draws = draws if isinstance(draws, AtLeast) else None
         announce(note for note in fit.notes if note not in self.notes)
         return fit

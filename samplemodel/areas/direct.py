@@ -50,7 +50,12 @@ def direct_estimates(
     present, domain = np.unique(area[used], return_inverse=True)
     domains, lines = rows.domains(used, rows.weight[used], domain), None if rows.lines is None else rows.lines[used]
     responses = np.column_stack([each.y[kept] for each in seen])
-    estimate[present], se[present], _ = domains.estimate(indicator, responses, lines=lines)
+    factors = None
+    if rows.tilting:
+        factors = np.column_stack(
+            [tilt.of_units(used, y) for tilt, y in zip(rows.tilting.tilts, responses.T, strict=True)]
+        )
+    estimate[present], se[present], _ = domains.estimate(indicator, responses, lines=lines, factors=factors)
     se[present[_wider_than_sampled(frame, group_of_area, present, domains.stage, sample.unsampled_levels)]] = np.nan
     notes = [replace(note, category=None) for note in rows.design[1] if (domains.stage < 0).any()]
     return Direct(estimate, se, units, notes)

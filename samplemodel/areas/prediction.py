@@ -94,6 +94,11 @@ class Prediction(pd.DataFrame):
         return self._joint.categories
 
     @property
+    def joint(self) -> AreaDraws:
+        """The source of its `draws`."""
+        return self._joint
+
+    @property
     def _row_name(self) -> str:
         return self.rows if self._joint.each == 1 else "rows"
 

@@ -13,7 +13,7 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, Note, prefixed
 from samplemodel.survey.columns import is_number
 from samplemodel.survey.first_stage import read_psus
-from samplemodel.survey.sample import Sample
+from samplemodel.survey.sample import Sample, Tilting
 from samplemodel.survey.sampling import Sampling
 from samplemodel.weighted.domains import Domains
 
@@ -24,6 +24,8 @@ class SampledRows:
 
     `weight` is that of one unit's people; it is NaN if a selection model has no weights. `lacking` names the columns
     that the survey lacks. For those, each row then has one person, and the mean of the `lines` in its cluster.
+    The weights are as given. `holds_selection` says whether they show the units' selection that the model describes,
+    and `tilting` how assumed nonresponse changes them.
     """
 
     sample: Sample
@@ -32,9 +34,11 @@ class SampledRows:
     weight: Array
     lines: Array | None
     lacking: list[str]
+    holds_selection: bool
+    tilting: Tilting | None
 
     @classmethod
-    def of(cls, spec: Specification, frame: Frame) -> "SampledRows":
+    def of(cls, spec: Specification, frame: Frame, tilting: Tilting | None = None) -> "SampledRows":
         sample, area = spec.sample, _areas_of_rows(spec.sample, frame)
         counted = frame.weights is not None and not sample.family.takes_failures
         people = _positive(sample, frame.weights) if counted else np.ones(len(sample))
@@ -43,7 +47,9 @@ class SampledRows:
         lacking += [str(frame.line_column)] * (not exact)
         people = np.ones(len(sample)) if people is None else people
         within = spec.unit.weights() if spec.unit else sample.unit_weight
-        return cls(sample, area, people, sample.overall_weight / sample.unit_weight * within * people, lines, lacking)
+        weight = sample.overall_weight / sample.unit_weight * within * people
+        holds = spec.unit is None or bool(np.isfinite(within).all() and not sample.clusters.is_constant(within))
+        return cls(sample, area, people, weight, lines, lacking, holds, tilting)
 
     @cached_property
     def _levels(self) -> list[Array]:
@@ -67,6 +73,14 @@ class SampledRows:
         if not partial and not group_of_area.any():
             return np.zeros(len(self.sample), dtype=int)
         return None if self.area is None else np.r_[group_of_area, -1][self.area]
+
+    def unsampled(self, frame: Frame, group_of_area: Array) -> Array:
+        """As (2, groups): the share of each group's people who were not sampled, and that of its clusters."""
+        sizes, known = np.bincount(group_of_area, frame.area_sizes), self.groups(group_of_area, frame.partial)
+        known = np.full(len(self.sample), -1) if known is None else known
+        seen = np.bincount(known[known >= 0], (self.people * self.sample.trials)[known >= 0], len(sizes))
+        clusters, sampled = frame.cluster_counts(group_of_area)
+        return np.array([np.maximum(1 - np.nan_to_num(seen / sizes), 0), 1 - sampled / clusters])
 
     def domains(self, rows: Array, weight: Array, domain: Array) -> Domains:
         """Of these rows, with these weights."""

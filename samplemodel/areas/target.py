@@ -6,8 +6,8 @@ from typing import Any
 
 from samplemodel.areas.benchmark import Benchmark, read_benchmark
 from samplemodel.areas.frames.frame import Frame, read_frame
-from samplemodel.bayes.specification import Specification
 from samplemodel.core.errors import InputError
+from samplemodel.model.description import ModelDescription
 from samplemodel.population.indicators.base import Average, ClosedForm, Indicator
 from samplemodel.population.lines import Relative
 from samplemodel.population.outcome import Outcome
@@ -25,18 +25,19 @@ class Target:
         return f"{self.indicator.words} of {self.indicator.outcome.name}"
 
 
-def read_targets(spec: Specification, data: Any, questions: Sequence[Question]) -> list[Target]:
+def read_targets(model: ModelDescription, data: Any, questions: Sequence[Question]) -> list[Target]:
     """The questions differ only in their indicator, so they share one frame."""
+    spec = model.specs[0]
     sample, formula = spec.observed, spec.sample.formula
     floor, name = spec.transform.floor if spec.transform else None, formula.restore(formula.response)
     outcome = Outcome(name, sample.responses, sample.family, floor, "(" in formula.response)
     indicators = [question.indicator(outcome) for question in questions]
-    frame = read_frame(spec, data, max(questions, key=lambda question: question.threshold is not None))
+    frame = read_frame(model, data, max(questions, key=lambda question: question.threshold is not None))
     return [_target(frame, *pair) for pair in zip(indicators, questions, strict=True)]
 
 
-def read_target(spec: Specification, data: Any, question: Question) -> Target:
-    return read_targets(spec, data, [question])[0]
+def read_target(model: ModelDescription, data: Any, question: Question) -> Target:
+    return read_targets(model, data, [question])[0]
 
 
 def _target(frame: Frame, indicator: Indicator, question: Question) -> Target:

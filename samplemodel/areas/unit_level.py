@@ -1,6 +1,7 @@
 """Predictions from the sample model: its simulated populations, the direct estimates, and the notes on both."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from samplemodel.areas.calibration.calibration import Calibration
 from samplemodel.areas.direct import direct_estimates
 from samplemodel.areas.frames.frame import Frame, Standing
 from samplemodel.areas.groups import Groups
+from samplemodel.areas.nonresponse import Moves
 from samplemodel.areas.prediction import Prediction
 from samplemodel.areas.sampled_rows import SampledRows
 from samplemodel.areas.simulation import caveats
@@ -25,6 +27,7 @@ from samplemodel.core.errors import (
     ConvergenceWarning,
     InputError,
     Note,
+    SampleModelError,
     announce,
     require_count,
     require_fraction,
@@ -32,10 +35,13 @@ from samplemodel.core.errors import (
 from samplemodel.core.machine import available_cores
 from samplemodel.core.references import AREA_LEVEL
 from samplemodel.core.steps import Step, joined, literal
+from samplemodel.model.calibration.claims import OVERRULED, claims
+from samplemodel.model.calibration.result import calibrate
 from samplemodel.model.fitted import Fitted
 from samplemodel.population.indicators.base import Average
 from samplemodel.population.indicators.function import UserFunction
 from samplemodel.population.transforms import STRAIGHT_TAIL
+from samplemodel.survey.tilt import NONRESPONSE
 
 
 def predict(
@@ -53,13 +59,15 @@ def predict(
     require_count("seed", seed, 0)
     tasks = Tasks(seed, min(fit.settings.cores, available_cores()), progress)
     frame, indicators = targets[0].frame, [target.indicator for target in targets]
-    parts, rows = _parts(fit, frame, draws, calibrated, tasks.generator(3)), SampledRows.of(fit.model.specs[0], frame)
+    parts = _parts(fit, frame, draws, calibrated, tasks.generator(3))
+    rows = SampledRows.of(fit.model.specs[0], frame, fit.sample.tilting)
 
     populations, calibration = None, Calibration(parts, frame, rows, indicators, tasks)
     if any(each.line_moves or not isinstance(each, Average) for each in indicators):
         require_room(len(frame.areas) * sum(len(part.draws) for part in parts))
         populations = Distributions(parts, frame, indicators, tasks, national=len(targets) > 1)
-    joints = [Joint(target, parts, tasks, populations, calibration if calibrated else None) for target in targets]
+    corrections = calibration if calibrated else None, Moves(parts, frame, rows, tasks), fit.sample
+    joints = [Joint(target, parts, tasks, populations, *corrections) for target in targets]
     results = [_tabulated(fit, joint, calibration, level) for joint in joints]
     announce(dict.fromkeys(note for result in results for note in result.notes))
     return results
@@ -106,7 +114,11 @@ def _notes(fit: Fitted, joint: Joint, calibration: Calibration) -> list[Note]:
 
     if indicator.takes is None and indicator.smooth:
         notes += [replace(note, category=ApproximationWarning) for note in fit.notes if note.code == STRAIGHT_TAIL]
-    return notes + [note for note in fit.notes if note.category is ConvergenceWarning]
+    if joint.calibration and claims(fit.posteriors[0]):
+        with suppress(SampleModelError):
+            notes += [note for note in calibrate(fit).notes if note.code == OVERRULED]
+    inherited = [note for note in fit.notes if note.category is ConvergenceWarning or note.code.startswith(NONRESPONSE)]
+    return notes + inherited
 
 
 def _parts(fit: Fitted, frame: Frame, draws: int | None, calibrated: bool, rng: np.random.Generator) -> list[Part]:
@@ -138,6 +150,11 @@ def _steps(fit: Fitted, target: Target, rows: str, calibrated: bool) -> tuple[St
             f"model {AREA_LEVEL}, and draws of the resulting error were added to the predictions of all areas."
         )
         steps.append(Step("prediction.calibrated", text, (AREA_LEVEL,)))
+    if fit.sample.tilting:
+        text = (
+            "They were moved by as much as the assumed nonresponse changes the weighted sample, given the covariates."
+        )
+        steps.append(Step("prediction.nonresponse", text))
     if benchmark:
         figures = benchmark.targets[np.isfinite(benchmark.targets)]
         groups = [literal(name) for name in benchmark.groups.columns]
@@ -156,7 +173,7 @@ def _rules(spec: Specification, frame: Frame) -> Array:
 def national_figures(fit: Fitted, target: Target, prediction: Prediction) -> pd.DataFrame:
     """The indicator over the whole frame, by the survey alone and as predicted; with a row for each category."""
     frame, indicator = target.frame, target.indicator
-    rows, whole = SampledRows.of(fit.model.specs[0], frame), np.zeros(len(frame.areas), dtype=int)
+    rows, whole = SampledRows.of(fit.model.specs[0], frame, fit.sample.tilting), np.zeros(len(frame.areas), dtype=int)
     direct = direct_estimates(fit.model.specs, frame, rows, indicator, whole)
     size = frame.area_sizes.sum() if indicator.is_total else 1.0
     columns = ["estimate", "se", "lower", "upper"]

@@ -17,6 +17,7 @@ from samplemodel.core.errors import InputError
 _Base: Any = xarray.DataTree if compat.is_modern() else compat.arviz().InferenceData
 _FIRST_SEEN = "samplemodel: the data of the first fit"
 _MOST_PANELS = 500
+_READ_BY_LOO_PIT = ("observed_data", "log_likelihood", "posterior", "children")
 
 
 class UnrankableError(InputError):
@@ -26,9 +27,9 @@ class UnrankableError(InputError):
         super().__init__(str(first) if isinstance(first := sys.exception(), UnrankableError) else message)
 
 
-def _is_comparing() -> bool:
+def _is_called_by(function: str) -> bool:
     return any(
-        frame.f_code.co_name == "compare" and frame.f_globals.get("__name__", "").startswith("arviz")
+        frame.f_code.co_name == function and frame.f_globals.get("__name__", "").startswith("arviz")
         for frame, _ in traceback.walk_stack(None)
     )
 
@@ -38,9 +39,18 @@ class FitData(_Base):
 
     __slots__ = ()
 
+    def __getattribute__(self, name: str) -> Any:
+        if name in _READ_BY_LOO_PIT and _is_called_by("loo_pit"):
+            raise InputError(
+                "loo_pit needs a log-likelihood for each row. This one is for whole clusters, with their effects and "
+                "selection integrated out, and no row has one of its own. To see whether the outcomes follow the "
+                "model, use fit.check(), or plot fit.to_idata(posterior_predictive=True)."
+            )
+        return super().__getattribute__(name)
+
     def __deepcopy__(self, memo: dict[Any, Any]) -> Any:
         attrs = self["log_likelihood"].attrs if "log_likelihood" in self else {}
-        if "density_of" in attrs and _is_comparing():
+        if "density_of" in attrs and _is_called_by("compare"):
             first = memo.setdefault(_FIRST_SEEN, attrs)
             if first["density_of"] != attrs["density_of"]:
                 raise UnrankableError(
@@ -60,7 +70,7 @@ def container(groups: dict[str, Any]) -> Any:
     if not compat.is_modern():
         return FitData(**groups)
     # Where ArviZ 0.23 draws all the clusters in one panel, ArviZ 1 wants one each, and by default refuses more than 40.
-    panels = sum(variable[0, 0].size for variable in groups["posterior"].values())
+    panels = sum(variable[0, 0].size for variable in groups.get("posterior", {}).values())
     settings = compat.arviz().rcParams
     if settings["plot.max_subplots"] is not None and settings["plot.max_subplots"] < panels <= _MOST_PANELS:
         settings["plot.max_subplots"] = panels

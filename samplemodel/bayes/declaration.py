@@ -43,8 +43,8 @@ class Declaration:
         Whether each coefficient has a prior of its own, and not one for all in standardised units.
     printed
         Priors on selection parameters that are functions of the sampled ones.
-    user_priors
-        The user's priors that apply.
+    user_priors, on_selection
+        The user's priors that apply, and the names of those that are on a selection model's parameters.
     """
 
     def __init__(
@@ -80,8 +80,10 @@ class Declaration:
             self.parameters.append(Parameter("power", prior, power))
         if spread is not None:
             self._declare_spread(spread)
+        of_population = len(self._accepted)
         for stage in stages:
             self._declare_selection(stage)
+        self.on_selection = [name for name in self._accepted[of_population:] if name in priors]
         self._settle_unknown()
 
     @property

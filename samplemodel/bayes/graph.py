@@ -10,7 +10,7 @@ from samplemodel.bayes.density.algebra import inner, times
 from samplemodel.bayes.density.likelihood import Likelihood, conditional_laws, likelihood_at, pooled_squares
 from samplemodel.bayes.density.priors import add_priors
 from samplemodel.bayes.density.variables import declare_tensors, innovations_of, level_scopes
-from samplemodel.bayes.lazy import Tensor
+from samplemodel.bayes.lazy import Tensor, double_precision
 from samplemodel.bayes.scope import Scope
 from samplemodel.bayes.specification import Specification
 from samplemodel.population.parameters import COMPONENTS
@@ -28,6 +28,7 @@ class Graph:
     outputs: dict[str, Tensor]
 
 
+@double_precision()
 def build_graph(spec: Specification, latent: bool, fused: bool = False) -> Graph:
     """With `latent` the innovations are variables of the model; without, they are zero."""
     with pm.Model(coords=_coordinates(spec), check_bounds=False) as model:

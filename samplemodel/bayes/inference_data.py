@@ -99,49 +99,83 @@ def _design_values(model: SelectionModel) -> Array:
     return np.round(np.log(weight / weight.min()), 6)
 
 
-def to_groups(posteriors: Sequence[Posterior]) -> dict[str, Group]:
-    """With several plausible values or imputations there are no one set of outcomes and no one likelihood."""
-    first, spec = posteriors[0], posteriors[0].spec
+def with_population(draws: Draws, values: Array) -> Draws:
+    """With other `values` (draws, parameters) of the population's parameters."""
+    return replace(draws, values=draws.values | dict(zip(draws.sample.parameters, values.T, strict=True)))
+
+
+def to_groups(posteriors: Sequence[Posterior], moved: Array | None) -> dict[str, Group]:
+    """With several plausible values or imputations there are no one set of outcomes and no one likelihood.
+
+    `moved` draws of the population's parameters take the place of the posteriors' own.
+    """
+    first, spec, draws = posteriors[0], posteriors[0].spec, [posterior.draws for posterior in posteriors]
+    if moved is not None:
+        draws = [with_population(*pair) for pair in zip(draws, np.split(moved, len(draws)), strict=True)]
     statistics: dict[str, Any] = {
         name: ([], [p.statistics[name].ravel() for p in posteriors]) for name in first.statistics
     }
     groups = {
-        "posterior": _parameters(spec, [posterior.draws for posterior in posteriors], first.chains),
+        "posterior": _parameters(spec, draws, first.chains),
         "sample_stats": _by_draw(statistics, first.chains, {}),
     }
+    if priors := [each for posterior in posteriors if (each := posterior.log_prior)]:
+        parts: dict[str, Any] = {name: ([], [each[name] for each in priors]) for name in priors[0]}
+        groups["log_prior"] = _by_draw(parts, first.chains, {})
     if len(posteriors) == 1:
         first.integrate_effects()
         if first.log_likelihood is not None:
             groups["log_likelihood"] = _log_likelihood(first, first.log_likelihood)
     if all(np.array_equal(posterior.spec.observed.y, spec.observed.y) for posterior in posteriors):
-        groups["observed_data"] = Group({_outcome_name(spec): (["row"], spec.observed.y)}, {"row": spec.sample.rows})
+        groups["observed_data"] = _observed(spec)
     return groups
 
 
-def to_idata(
-    posteriors: Sequence[Posterior], prior: bool = False, posterior_predictive: bool = False, seed: int = 0
-) -> Any:
-    """ArviZ's container. The priors get one chain as long as the fit's, from those of the first response."""
+def _observed(spec: Specification) -> Group:
+    return Group({_outcome_name(spec): (["row"], spec.observed.y)}, {"row": spec.sample.rows})
+
+
+def _outcomes(spec: Specification, parts: list[Array], chains: int) -> Group:
+    return _by_draw({_outcome_name(spec): (["row"], parts)}, chains, {"row": spec.sample.rows})
+
+
+def _require_room(spec: Specification, draws: int) -> None:
+    what, remedy = "The number of simulated outcomes (draws × rows)", "Use fewer draws, or fit.check()."
+    limits.require_within(draws * len(spec.sample), limits.STORED_VALUES, what, remedy)
+
+
+def _prior_groups(spec: Specification, count: int, rng: np.random.Generator) -> dict[str, Group]:
+    draws = prior_draws(spec, count, rng)
+    outcomes = _outcomes(spec, [simulate_outcomes(spec, draws, rng)], 1)
+    return {"prior": _parameters(spec, [draws], 1), "prior_predictive": outcomes}
+
+
+def _container(groups: Mapping[str, Group]) -> Any:
     from samplemodel.bayes.container import container
 
+    return container({name: group.to_xarray() for name, group in groups.items()})
+
+
+def prior_idata(spec: Specification, count: int, seed: int) -> Any:
+    """ArviZ's container, for a model that has not been fitted."""
+    _require_room(spec, count)
+    return _container(_prior_groups(spec, count, np.random.default_rng(seed)) | {"observed_data": _observed(spec)})
+
+
+def to_idata(
+    posteriors: Sequence[Posterior], moved: Array | None, prior: bool, posterior_predictive: bool, seed: int
+) -> Any:
+    """ArviZ's container. The priors get one chain as long as the fit's, from those of the first response."""
     first, spec = posteriors[0], posteriors[0].spec
     prior_count = len(first.draws) // first.chains
-    simulated = prior * prior_count + posterior_predictive * len(first.draws) * len(posteriors)
-    what, remedy = "The number of simulated outcomes (draws × rows)", "Fit with fewer draws, or use fit.check()."
-    limits.require_within(simulated * len(spec.sample), limits.STORED_VALUES, what, remedy)
-
-    def outcomes(parts: list[Array], chains: int) -> Group:
-        return _by_draw({_outcome_name(spec): (["row"], parts)}, chains, {"row": spec.sample.rows})
-
-    groups, (for_prior, for_posterior) = to_groups(posteriors), np.random.default_rng(seed).spawn(2)
+    _require_room(spec, prior * prior_count + posterior_predictive * len(first.draws) * len(posteriors))
+    groups, (for_prior, for_posterior) = to_groups(posteriors, moved), np.random.default_rng(seed).spawn(2)
     if prior:
-        draws = prior_draws(spec, prior_count, for_prior)
-        groups["prior"] = _parameters(spec, [draws], 1)
-        groups["prior_predictive"] = outcomes([simulate_outcomes(spec, draws, for_prior)], 1)
+        groups |= _prior_groups(spec, prior_count, for_prior)
     if posterior_predictive:
         parts = [simulate_outcomes(posterior.spec, posterior.draws, for_posterior) for posterior in posteriors]
-        groups["posterior_predictive"] = outcomes(parts, first.chains)
-    return container({name: group.to_xarray() for name, group in groups.items()})
+        groups["posterior_predictive"] = _outcomes(spec, parts, first.chains)
+    return _container(groups)
 
 
 def stored_order(posterior: Any, tier: Tier) -> Array:
@@ -169,5 +203,6 @@ def from_datasets(datasets: Mapping[str, Any], specs: Sequence[Specification], n
         likelihood = None
         if "log_likelihood" in datasets:
             likelihood = of_turn(datasets["log_likelihood"]["cluster_data"].isel(orders, missing_dims="ignore"))
-        posteriors.append(Posterior(spec, draws, statistics, likelihood))
+        prior = {str(name): of_turn(values) for name, values in datasets.get("log_prior", {}).items()}
+        posteriors.append(Posterior(spec, draws, statistics, likelihood, stored_log_prior=prior or None))
     return posteriors

@@ -1,5 +1,7 @@
 """PyMC and PyTensor, imported at first use: a fit whose machine code is cached needs neither."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -18,6 +20,13 @@ class _LazyModule:
 
 pm: Any = _LazyModule("pymc")
 pt: Any = _LazyModule("pytensor.tensor")
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """For building and compiling graphs, whatever floatX the user's PyTensor has for other work."""
+    with import_module("pytensor").config.change_flags(floatX="float64"):
+        yield
 
 
 def normal_cdf(x: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def name_parameters(
     spec: Specification, shared: Array, table: Array, effects: list[Array], rng: np.random.Generator
 ) -> Draws:
     """From draws of the sampler's `shared` coordinates, of the parameter `table`, and of each level's effects."""
-    sampled = _constrained(spec, shared)
+    sampled = spec.constrained(shared)
     values = dict(zip(spec.sample.parameters, table.T, strict=True))
     if spec.spread is not None:
         (residual,), scale = spec.sample.parameter_table.named("residual"), sampled.get(SCALE)
@@ -103,15 +103,6 @@ def _evaluate(
         pointwise.subtract_squares(spec, outputs, log_likelihood)
         log_likelihood = pointwise.by_top_level(spec, log_likelihood)
     return np.hstack([outputs["beta"], outputs["variance"]]), effects, log_likelihood
-
-
-def _constrained(spec: Specification, shared: Array) -> dict[str, Array]:
-    """The draws of each sampled parameter, on its prior's scale."""
-    ends = np.cumsum([parameter.initial.size for parameter in spec.parameters])
-    return {
-        parameter.name: parameter.prior.constrain(columns if parameter.initial.ndim else columns[:, 0])
-        for parameter, columns in zip(spec.parameters, np.split(shared, ends[:-1], axis=1), strict=True)
-    }
 
 
 def _with_selection(spec: Specification, sampled: dict[str, Array], draws: Draws, rng: np.random.Generator) -> Draws:

@@ -7,11 +7,13 @@ import pandas as pd
 
 from samplemodel.bayes import convergence, pointwise
 from samplemodel.bayes.draws import Draws
+from samplemodel.bayes.log_prior import log_prior
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ConvergenceWarning, Note, listing
 
 R_HAT_LIMIT, ESS_PER_CHAIN, BFMI_LIMIT = 1.01, 100, 0.3
+_HOPELESS = 1.2
 _QUADRATURE_WORK = 250_000_000
 
 
@@ -31,6 +33,7 @@ class Posterior:
     remarks: list[Note] = field(default_factory=list)
     source: str = "file"
     stored_influence: Array | None = None
+    stored_log_prior: dict[str, Array] | None = None
 
     @property
     def chains(self) -> int:
@@ -63,6 +66,21 @@ class Posterior:
         if self.stored_influence is not None:
             return self.stored_influence
         return pointwise.influence(self.spec, self.draws.stack(self.names), self.log_likelihood, self.shared)
+
+    @cached_property
+    def log_prior(self) -> dict[str, Array] | None:
+        """Its parts at each draw; None if a file does not hold them."""
+        if self.shared is None:
+            return self.stored_log_prior
+        return log_prior(self.spec, self.spec.constrained(self.shared), self.draws)
+
+    @property
+    def needs_more_draws(self) -> bool:
+        """Whether R-hat or the effective sample size falls short by so little that a longer run may mend it."""
+        r_hat, least = self.convergence["r_hat"].max(), self.convergence[["ess_bulk", "ess_tail"]].min(axis=None)
+        return bool(
+            self.chains > 1 and r_hat < _HOPELESS and (r_hat > R_HAT_LIMIT or least < ESS_PER_CHAIN * self.chains)
+        )
 
     @cached_property
     def problems(self) -> list[Note]:

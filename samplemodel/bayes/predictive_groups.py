@@ -7,7 +7,7 @@ import numpy as np
 from samplemodel.bayes.draws import Clusters, Draws, Units
 from samplemodel.bayes.engine.program import Program
 from samplemodel.bayes.naming import name_parameters
-from samplemodel.bayes.priors import Prior
+from samplemodel.bayes.selection.base import ClusterSelection, resample
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, blocks
 from samplemodel.core.errors import InputError, listing
@@ -15,28 +15,6 @@ from samplemodel.core.errors import InputError, listing
 _BLOCK_CELLS = 200_000
 # Wide priors can ask for a count that no integer holds.
 _LARGEST_PREDICTOR = 40.0
-
-
-def draw_from(prior: Prior, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """In PyMC's parametrisation of each distribution."""
-    given = prior.arguments
-    rules = {
-        "Normal": lambda: rng.normal(given["mu"], given["sigma"], shape),
-        "StudentT": lambda: given["mu"] + given["sigma"] * rng.standard_t(given["nu"], shape),
-        "Cauchy": lambda: given["alpha"] + given["beta"] * rng.standard_cauchy(shape),
-        "Laplace": lambda: rng.laplace(given["mu"], given["b"], shape),
-        "HalfNormal": lambda: np.abs(rng.normal(0, given["sigma"], shape)),
-        "HalfStudentT": lambda: given["sigma"] * np.abs(rng.standard_t(given["nu"], shape)),
-        "HalfCauchy": lambda: given["beta"] * np.abs(rng.standard_cauchy(shape)),
-        "Exponential": lambda: rng.exponential(1 / given["lam"], shape),
-        "Gamma": lambda: rng.gamma(given["alpha"], 1 / given["beta"], shape),
-        "InverseGamma": lambda: 1 / rng.gamma(given["alpha"], 1 / given["beta"], shape),
-        "LogNormal": lambda: rng.lognormal(given["mu"], given["sigma"], shape),
-        "Uniform": lambda: rng.uniform(given["lower"], given["upper"], shape),
-    }
-    if prior.distribution not in rules:
-        raise InputError(f"A {prior.distribution} prior has no draws. Fit with proper priors, such as the defaults.")
-    return rules[prior.distribution]()
 
 
 def prior_draws(spec: Specification, count: int, rng: np.random.Generator) -> Draws:
@@ -47,11 +25,17 @@ def prior_draws(spec: Specification, count: int, rng: np.random.Generator) -> Dr
     coefficients, *others = spec.parameters
     if spec.declared.separate_coefficients:
         population = spec.population
-        natural = np.array([draw_from(spec.priors[term], (count,), rng) for term in spec.sample.working_terms]).T
+        natural = np.array([spec.priors[term].draw((count,), rng) for term in spec.sample.working_terms]).T
         columns = [np.linalg.solve(population.scale * population.fixed_basis, (natural - population.origin).T).T]
     else:
-        columns = [draw_from(coefficients.prior, (count, coefficients.initial.size), rng)]
-    columns += [p.prior.unconstrain(draw_from(p.prior, (count, p.initial.size), rng)) for p in others]
+        columns = [coefficients.prior.draw((count, coefficients.initial.size), rng)]
+    # A size that certainty hides belongs to the sample, and bears on no draw.
+    columns += [
+        np.zeros((count, p.initial.size))
+        if p.latent
+        else p.prior.unconstrain(p.prior.draw((count, p.initial.size), rng))
+        for p in others
+    ]
 
     shared, levels = np.hstack(columns), spec.sample.levels
     program, innovations = Program(spec), spec.latent.initial
@@ -64,11 +48,25 @@ def prior_draws(spec: Specification, count: int, rng: np.random.Generator) -> Dr
         model, view = spec.tiers[position].selection, draws.upper if position else draws
         if model is None:
             return view.new_effects(len(levels[position]), rng)
-        return model.simulate(view, Clusters.of(view.sample), "sampled", rng)[0]
+        return _sampled_effects(model, view, rng)
 
     if draws.spread_effects is not None:
         draws = replace(draws, spread_effects=draws.new_spread_effects(draws.spread_effects.shape[1], rng))
     return replace(draws, effects=new_effects(0), upper_effects=new_effects(1) if len(levels) > 1 else None)
+
+
+def _sampled_effects(model: ClusterSelection, draws: Draws, rng: np.random.Generator) -> Array:
+    """A prior's far draws can defeat exact rejection sampling. Population draws are then resampled by their sizes."""
+    clusters = Clusters.of(draws.sample)
+
+    def propose() -> tuple[Array, Array]:
+        effects, log_size = model.simulate(draws, clusters, "population", rng)
+        return effects, np.exp(np.clip(np.asarray(log_size), -300, 300))
+
+    try:
+        return model.simulate(draws, clusters, "sampled", rng)[0]
+    except InputError:
+        return resample(propose, rng)
 
 
 def simulate_outcomes(spec: Specification, draws: Draws, rng: np.random.Generator) -> Array:

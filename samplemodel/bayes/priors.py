@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -65,6 +65,43 @@ class Prior:
             return self.arguments["lower"], self.arguments["upper"]
         return (0.0 if self.distribution in _POSITIVE else -np.inf), np.inf
 
+    def _law(self) -> Any:
+        """SciPy's, in PyMC's parametrisation; None for a flat prior. `_folded` says whether to take its size."""
+        from scipy import stats
+
+        a = self.arguments
+        laws = {
+            "Normal": lambda: stats.norm(a["mu"], a["sigma"]),
+            "StudentT": lambda: stats.t(a["nu"], a["mu"], a["sigma"]),
+            "Cauchy": lambda: stats.cauchy(a["alpha"], a["beta"]),
+            "Laplace": lambda: stats.laplace(a["mu"], a["b"]),
+            "HalfNormal": lambda: stats.norm(0, a["sigma"]),
+            "HalfStudentT": lambda: stats.t(a["nu"], 0, a["sigma"]),
+            "HalfCauchy": lambda: stats.cauchy(0, a["beta"]),
+            "Exponential": lambda: stats.expon(0, 1 / a["lam"]),
+            "Gamma": lambda: stats.gamma(a["alpha"], 0, 1 / a["beta"]),
+            "InverseGamma": lambda: stats.invgamma(a["alpha"], 0, a["beta"]),
+            "LogNormal": lambda: stats.lognorm(a["sigma"], 0, np.exp(a["mu"])),
+            "Uniform": lambda: stats.uniform(a["lower"], a["upper"] - a["lower"]),
+        }
+        return laws.get(self.distribution, lambda: None)()
+
+    @property
+    def _folded(self) -> bool:
+        return self.distribution.startswith("Half")
+
+    def log_density(self, values: Array) -> Array:
+        """At `values` within the support. That of a flat prior is 0."""
+        law = self._law()
+        return np.zeros(np.shape(values)) if law is None else law.logpdf(values) + np.log(2) * self._folded
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """An array of this `shape`, from the generator `rng`."""
+        if (law := self._law()) is None:
+            raise InputError(f"A {self.distribution} prior has no draws. Use proper priors, such as the defaults.")
+        values = law.rvs(shape, random_state=rng)
+        return np.abs(values) if self._folded else values
+
     def unconstrain(self, value: Array) -> Array:
         """PyMC's default transform. A start value outside the support is moved inside it."""
         lower, upper = self.support
@@ -124,11 +161,14 @@ class Parameter:
         By which a `Scope` and `Draws` know it.
     prior
         Its default `Prior`.
+    latent
+        Whether it belongs to single clusters, so that its `prior` is part of the model and not a belief.
     """
 
     name: str
     prior: Prior
     start: Array | float
+    latent: bool = False
 
     @property
     def initial(self) -> Array:

@@ -20,11 +20,21 @@ from samplemodel.core.machine import single_threaded_blas
 _RETRIES = (0.95, 0.99)
 
 
+class AtLeast(int):
+    """A number of draws that the user did not fix, and that may grow until the diagnostics pass."""
+
+
+def _stored_values(spec: Specification, draws: int) -> int:
+    return draws * (spec.latent.initial.size + sum(parameter.initial.size for parameter in spec.parameters))
+
+
+def has_room(spec: Specification, draws: int) -> bool:
+    return _stored_values(spec, draws) <= limits.STORED_VALUES
+
+
 def require_room(spec: Specification, draws: int) -> None:
-    values = draws * (spec.latent.initial.size + sum(parameter.initial.size for parameter in spec.parameters))
-    limits.require_within(
-        values, limits.STORED_VALUES, "The number of stored values (draws × effects)", "Use fewer draws."
-    )
+    what = "The number of stored values (draws × effects)"
+    limits.require_within(_stored_values(spec, draws), limits.STORED_VALUES, what, "Use fewer draws.")
 
 
 def _announce_compilation() -> None:

@@ -90,6 +90,24 @@ class Specification:
     def estimates_power(self) -> bool:
         return self.power is not None
 
+    @property
+    def beyond_weights(self) -> list[SelectionModel]:
+        """The models of a selection that the weights do not show, as that stage has none, or only equal ones."""
+        found: list[SelectionModel] = [
+            tier.selection
+            for tier in self.tiers
+            if tier.selection and tier.selection.selects and np.ptp(np.log(tier.level.weight)) < 1e-6
+        ]
+        return [*found, self.unit] if self.unit and self.sample.clusters.is_constant(self.sample.unit_weight) else found
+
+    def constrained(self, shared: Array) -> dict[str, Array]:
+        """From draws of the sampler's coordinates, those of each sampled parameter on its prior's scale."""
+        ends = np.cumsum([parameter.initial.size for parameter in self.parameters])
+        return {
+            parameter.name: parameter.prior.constrain(columns if parameter.initial.ndim else columns[:, 0])
+            for parameter, columns in zip(self.parameters, np.split(shared, ends[:-1], axis=1), strict=True)
+        }
+
     def draws(self, values: dict[str, Array], effects: Array, *further: Array) -> Draws:
         """Draws of this model, from those of its parameters by name and of the effects of `effect_shapes`."""
         upper_effects, above = further[0] if len(self.tiers) > 1 else None, None
@@ -128,6 +146,12 @@ class Specification:
             raise InputError(f'priors="paper" does not cover {type(model).__name__}. Use the default priors.')
         bound = model.bind(population, guide, self.paper)
         self.notes += bound.notes
+        if bound.fixed_strength and not bound.active:
+            text = (
+                f"The strength of {model!r} has no effect, as this sample gives that model nothing to describe. State "
+                "selection that the weights do not hold as the Design's nonresponse."
+            )
+            self.notes.append(Note(text, DataWarning, "model.strength-unused"))
         return bound if bound.active else None
 
     def _paper_priors(self) -> dict[str, Prior]:

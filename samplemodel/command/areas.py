@@ -5,7 +5,17 @@ from typing import Any
 import click
 
 from samplemodel.command.base import as_typed, command, finish, flag, under
-from samplemodel.command.flags import ANALYSIS, ARGUMENTS, DESIGN, FILES, MODEL, PREDICTION, REPLICATES, SAMPLER
+from samplemodel.command.flags import (
+    ANALYSIS,
+    ARGUMENTS,
+    DESIGN,
+    FILES,
+    MODEL,
+    NONRESPONSE,
+    PREDICTION,
+    REPLICATES,
+    SAMPLER,
+)
 
 _OWN = under(
     "The estimates",
@@ -24,7 +34,7 @@ _OWN = under(
 )
 
 
-@command(ARGUMENTS, _OWN, PREDICTION, DESIGN, REPLICATES, ANALYSIS, MODEL, SAMPLER, FILES)
+@command(ARGUMENTS, _OWN, PREDICTION, DESIGN, REPLICATES, NONRESPONSE, ANALYSIS, MODEL, SAMPLER, FILES)
 def areas(file: str, formula: str, out: str | None, **flags: Any) -> None:
     """Estimate every area of the census in --frame from the survey in FILE, with calibrated intervals.
 

@@ -100,16 +100,21 @@ def finish(analysis: "Analysis | SmallAreas", out: str | None, failures: dict[st
     """Write and print whatever finished. If a step failed, exit with 2 where the input caused it, and else with 1."""
     from samplemodel.core.errors import InputError
 
+    unprinted: dict[str, Exception] = {}
     try:
         # Files come first, so that a closed pipe cannot lose them.
         written, unwritten = ([], {}) if out is None else analysis.save_what_can_be(out, **saving)
     finally:
-        click.echo(analysis.text(with_warnings=False))
+        try:
+            report = analysis.text(with_warnings=False)
+        except Exception as error:  # The numbers must still be seen.
+            report, unprinted = analysis.numbers.to_string(index=False, max_rows=200), {"the report": error}
+        click.echo(report)
         warn(analysis.notes)
     if written:
         click.echo(f"Wrote {', '.join(written)} in {printable(out)}.", err=True)
-    failures = failures | unwritten
-    for name, error in failures.items():
-        click.echo(printable(f"Error: {name} failed, and the rest is reported without it. {error}"), err=True)
+    failures = failures | unwritten | unprinted
+    for name, failure in failures.items():
+        click.echo(printable(f"Error: {name} failed, and the rest is reported without it. {failure}"), err=True)
     if failures:
         raise SystemExit(2 if all(isinstance(error, InputError) for error in failures.values()) else 1)

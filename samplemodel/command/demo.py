@@ -24,7 +24,8 @@ def demo(out: str | None, poverty: bool, seed: int) -> None:
 
 
 def _write_poverty_files(out: str, seed: int) -> None:
-    from samplemodel.core.output import writable_directory, write_csv
+    from samplemodel.core.output import writable_directory
+    from samplemodel.core.sheets import write_csv
     from samplemodel.simulate.poverty import poverty_files
 
     names = ("survey.csv", "census.csv")
@@ -40,7 +41,8 @@ def _analyse_schools(out: str | None, seed: int) -> None:
     from samplemodel.analysis.run import run_steps
     from samplemodel.bayes.selection.lognormal_size import LognormalSize
     from samplemodel.bayes.selection.stratified_propensity import StratifiedPropensity
-    from samplemodel.core.output import writable_directory, write_csv
+    from samplemodel.core.output import writable_directory
+    from samplemodel.core.sheets import write_csv
     from samplemodel.simulate.studies import estimators, schools
 
     directory = None if out is None else writable_directory(out)

@@ -5,7 +5,17 @@ from typing import Any
 import click
 
 from samplemodel.command.base import as_typed, choice, column, command, finish, flag, under
-from samplemodel.command.flags import ANALYSIS, ARGUMENTS, DESIGN, FILES, MODEL, PREDICTION, REPLICATES, SAMPLER
+from samplemodel.command.flags import (
+    ANALYSIS,
+    ARGUMENTS,
+    DESIGN,
+    FILES,
+    MODEL,
+    NONRESPONSE,
+    PREDICTION,
+    REPLICATES,
+    SAMPLER,
+)
 
 _OWN = [
     *under(
@@ -24,8 +34,14 @@ _OWN = [
         flag("--sensitivity", is_flag=True, help="Refit under other selection models and priors."),
     ),
     *under(
+        "Nonresponse that the weights missed",
+        flag("--value", metavar="[PARAMETER=]VALUE", multiple=True, help="What an interval must cross. Default: 0."),
+    ),
+    *under(
         "The sampler",
-        flag("--draws", type=int, help="Kept draws in each chain. Default: 1000."),
+        flag(
+            "--draws", type=int, help="Kept draws in each chain. Default: 1000, or more if the diagnostics need them."
+        ),
     ),
     *under(
         "Prediction",
@@ -51,6 +67,9 @@ _AFTER = under(
 _WEIGHTED = under(
     "The design-based methods",
     choice("--scaling", "size effective none cluster size-offset", "Of the unit weights in pw, pml and el."),
+    flag(
+        "--leverage", is_flag=True, default=None, help="Bell and McCaffrey's variance, for terms that few PSUs decide."
+    ),
     flag("--points", type=int, help="Quadrature points in pml."),
     choice("--joint", "auto srs hajek", "Joint probabilities in pairwise and wee."),
     choice("--within", "pairs korn-graubard", "The residual variance in wee."),
@@ -59,7 +78,9 @@ _WEIGHTED = under(
 )
 
 
-@command(ARGUMENTS, DESIGN, REPLICATES, ANALYSIS, _AFTER, MODEL, _OWN, SAMPLER, _WEIGHTED, PREDICTION, FILES)
+@command(
+    ARGUMENTS, DESIGN, REPLICATES, NONRESPONSE, ANALYSIS, _AFTER, MODEL, _OWN, SAMPLER, _WEIGHTED, PREDICTION, FILES
+)
 def fit(file: str, formula: str, out: str | None, model_table: str | None, **flags: Any) -> None:
     """Fit FORMULA to the survey in FILE, and report the answer to publish beside other methods'.
 

@@ -110,9 +110,16 @@ REPLICATES = under(
     flag("--bootstrap", type=int, metavar="N", help="Design-based errors from N bootstrap replicates."),
     flag("--bootstrap-units", is_flag=True, help="The bootstrap also resamples units."),
     flag("--replicate-weights", metavar="A,B", help="Or from the survey's own; w_fstr1..80 stands for a run."),
-    choice("--replicate-method", "jackknife paired-jackknife brr bootstrap", "How those were made."),
+    choice("--replicate-method", "jackknife paired-jackknife brr bootstrap sdr", "How those were made."),
     flag("--fay", type=float, help="Fay's factor, for brr."),
     flag("--replicate-scale", metavar="A,B", help="Replaces the method's multiplier; one number, or one for each."),
     flag("--jackknife-zones", metavar="ZONE,REPLICATE", help="Or from the two columns of TIMSS and PIRLS."),
     flag("--half-jackknife", is_flag=True, help="One replicate for each zone, and not two."),
+)
+NONRESPONSE = under(
+    "Nonresponse that the weights missed",
+    flag("--unit-rate", type=float, help="The units' response rate, such as 0.85. Adds tipping points to the report."),
+    flag("--cluster-rate", type=float, help="The same for the clusters."),
+    flag("--unit-odds", type=float, help="Assume this odds ratio of responding, for one SD of the outcome."),
+    flag("--cluster-odds", type=float, help="The same, for one SD of the clusters' true means."),
 )

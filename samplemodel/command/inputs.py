@@ -49,7 +49,8 @@ def read_inputs(
     `own` are the arguments that the command has already made from flags of its own.
     """
     flags["seed"] = secrets.randbelow(2**31) if flags["seed"] is None else flags["seed"]
-    parsed, design, reader = parse_formula(formula), options.take_design(flags), options.take_reader(flags)
+    parsed = parse_formula(formula)
+    design, reader = options.take_design(flags, parsed), options.take_reader(flags)
     paths, frame = [file, *flags.pop("imputed_file")], flags.pop("frame")
     cluster_file, cluster_sheet = flags.pop("cluster_file"), flags.pop("cluster_sheet")
     response_order = options.labels(flags.pop("response_order"))

@@ -9,9 +9,11 @@ from typing import Any
 from samplemodel.core import limits
 from samplemodel.core.errors import InputError, require_choice
 from samplemodel.population.lines import Relative
+from samplemodel.survey.columns import match_column
 from samplemodel.survey.design import Design
 from samplemodel.survey.files.reader import Reader
 from samplemodel.survey.formula import Formula
+from samplemodel.survey.nonresponse import STAGES, Nonresponse
 from samplemodel.survey.replicates import Bootstrap, JackknifeZones, ReplicateWeights, Replication
 from samplemodel.survey.series import expand_names
 
@@ -28,7 +30,15 @@ def _names(text: str | None) -> list[str] | None:
     return None if text is None else expand_names(text)
 
 
-def _by_level(flag: str, given: Sequence[str]) -> str | dict[str, str] | None:
+def _by_level(flag: str, given: Sequence[str], formula: Formula) -> str | dict[str, str] | None:
+    """With one level, a value that does not begin with its name is a column's whole name, which may hold "="."""
+    level = given[0].partition("=")[0] if len(given) == 1 else None
+    if (
+        level is not None
+        and len(formula.random) == 1
+        and not match_column(level, list({formula.random[0].name, *formula.groups}))
+    ):
+        return given[0]
     parts = [part for text in given for part in (text.split(",") if "=" in text else [text])]
     if len(parts) < 2 and "=" not in "".join(parts):
         return parts[0] if parts else None
@@ -37,11 +47,11 @@ def _by_level(flag: str, given: Sequence[str]) -> str | dict[str, str] | None:
     return {level.strip(): column.strip() for level, _, column in (part.partition("=") for part in parts)}
 
 
-def take_design(flags: Flags) -> Design:
-    flags["replication"] = _take_replication(flags)
+def take_design(flags: Flags, formula: Formula) -> Design:
+    flags["replication"], flags["nonresponse"] = _take_replication(flags), _take_nonresponse(flags)
     given: dict[str, Any] = {field.name: flags.pop(field.name) for field in fields(Design)}
     for name in ("cluster_weight", "cluster_prob"):
-        given[name] = _by_level("--" + name.replace("_", "-"), given[name])
+        given[name] = _by_level("--" + name.replace("_", "-"), given[name], formula)
     return Design(**{name: value for name, value in given.items() if value is not None})
 
 
@@ -86,9 +96,11 @@ def _size_model(kind: str, size: str | None, pps: bool) -> Any:
     return FlexibleSize(size)
 
 
-def _take_cluster_selection(flags: Flags) -> Any:
+def _take_cluster_selection(flags: Flags, formula: Formula) -> Any:
     """One model, or one for each level that the flags name."""
-    kinds, sizes = (_by_level(f"--{name.replace('_', '-')}", flags.pop(name)) for name in ("cluster_selection", "size"))
+    kinds, sizes = (
+        _by_level(f"--{name.replace('_', '-')}", flags.pop(name), formula) for name in ("cluster_selection", "size")
+    )
     pps = not flags.pop("no_pps")
     if not isinstance(kinds, dict) and not isinstance(sizes, dict):
         return _size_model(kinds or "auto", sizes, pps)
@@ -142,6 +154,17 @@ def _take_replication(flags: Flags) -> Replication | None:
     return Bootstrap(200 if count is None else count, with_units, flags["seed"]) if bootstrap else None
 
 
+def _take_nonresponse(flags: Flags) -> Nonresponse | None:
+    """The rates stay among the flags, as they also ask for tipping points."""
+    given: dict[str, float] = {}
+    for stage in STAGES:
+        if (odds := flags.pop(f"{stage}_odds")) is not None:
+            if flags[f"{stage}_rate"] is None:
+                raise InputError(f"--{stage}-odds needs the response rate too, as in --{stage}-rate 0.85.")
+            given |= {f"{stage}_odds": odds, f"{stage}_rate": flags[f"{stage}_rate"]}
+    return Nonresponse(**given) if given else None
+
+
 def _numbers_by_name(given: Sequence[str], advice: str) -> dict[str, float]:
     pairs = [part.rpartition("=") for text in given for part in labels(text) or ()]
     if len({name for name, _, _ in pairs}) < len(pairs):
@@ -149,9 +172,9 @@ def _numbers_by_name(given: Sequence[str], advice: str) -> dict[str, float]:
     return {name.strip(): _number(value, advice) for name, _, value in pairs}
 
 
-def _take_benchmark(flags: Flags) -> float | dict[str, float] | None:
-    advice = "Write --benchmark VALUE once, or --benchmark GROUP=VALUE for each group."
-    figures = _numbers_by_name(flags.pop("benchmark"), advice)
+def _take_figures(flags: Flags, name: str, each: str) -> float | dict[str, float] | None:
+    advice = f"Write --{name} VALUE once, or --{name} {each.upper()}=VALUE for each {each}."
+    figures = _numbers_by_name(flags.pop(name), advice)
     if "" in figures and len(figures) > 1:
         raise InputError(advice)
     return figures.get("", figures or None)
@@ -212,6 +235,7 @@ def take_analysis_arguments(flags: Flags) -> dict[str, Any]:
     return {
         "known_means": known_means or None,
         "at": _take_at(flags),
+        "value": _take_figures(flags, "value", "parameter"),
         "contrasts": list(flags.pop("contrasts")) or None,
         "tests": [[part.strip() for part in text.split(";")] for text in flags.pop("tests")] or None,
         "check": not flags.pop("no_check"),
@@ -221,11 +245,14 @@ def take_analysis_arguments(flags: Flags) -> dict[str, Any]:
 
 def take_arguments(flags: Flags, formula: Formula) -> dict[str, Any]:
     """Keyword arguments, from all the flags that are left."""
-    selection = {"cluster_selection": _take_cluster_selection(flags), "unit_selection": _take_unit_selection(flags)}
+    selection = {
+        "cluster_selection": _take_cluster_selection(flags, formula),
+        "unit_selection": _take_unit_selection(flags),
+    }
     by, threshold = flags.pop("by"), flags.pop("threshold")
     converted = {
         "plausible_values": _take_plausible_values(flags, formula),
-        "benchmark": _take_benchmark(flags),
+        "benchmark": _take_figures(flags, "benchmark", "group"),
         "weights": flags.pop("census_weights"),
         "by": list(by) if len(by) > 1 else by[0] if by else None,
         "threshold": None if threshold is None else _threshold(threshold, flags["family"]),

@@ -1,6 +1,5 @@
 """`samplemodel study`: the papers' simulation studies, and samples from real populations."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ from samplemodel.command.base import FAMILY_NAMES, SEED, choice, column, command
 if TYPE_CHECKING:
     from samplemodel.simulate.study import Study
 
+_OF_POPULATIONS = ("real", "areas", "nonresponse")
 _RUNNING = under(
     "The run",
     flag("--replicates", type=int, help="For every scenario. Default: the study's own number."),
@@ -21,7 +21,7 @@ _RUNNING = under(
     flag("--out", metavar="DIR", required=True, help="Receives summary.csv. Running again resumes here."),
 )
 _REAL = under(
-    "The studies real and areas",
+    "The studies real, areas and nonresponse",
     flag("--populations", metavar="DIR", help="The folder with the manual's populations. FOLDER means the same."),
     flag("--only", metavar="PATTERN", help="Run the scenarios whose names match this regular expression."),
 )
@@ -44,8 +44,8 @@ def study(name: str, folder: str | None, quiet: bool, **flags: Any) -> None:
     """Rerun a paper's simulation study, or sample from real populations.
 
     NAME is pms, pms-robustness, el-multilevel, pml-logistic, composite or rhc for a paper's study, which is shown
-    beside its published figures. Or it is real, with the FOLDER of populations or with --census. Or it is areas, with
-    that FOLDER, which judges small-area estimates.
+    beside its published figures. Or it is real, with the FOLDER of populations or with --census. With that FOLDER it
+    may also be areas, which judges small-area estimates, or nonresponse.
     """
     from samplemodel.core.errors import require_choice
     from samplemodel.simulate.runner import run_study
@@ -55,11 +55,12 @@ def study(name: str, folder: str | None, quiet: bool, **flags: Any) -> None:
     real = {str(each.name): value for each in (*_REAL, *_CENSUS) if (value := flags.pop(str(each.name))) is not None}
     if folder and real.setdefault("populations", folder) != folder:
         raise click.UsageError("FOLDER and --populations differ. Give only one.")
-    allowed = {"real": list(real), "areas": [str(each.name) for each in _REAL]}.get(name, [])
+    allowed = list(real) if name == "real" else [str(each.name) for each in _REAL if name in _OF_POPULATIONS]
     if stray := [each for each in real if each not in allowed]:
-        studies = "studies real and areas" if stray[0] in ("populations", "only") else "study real"
+        studies = "studies real, areas and nonresponse" if stray[0] in ("populations", "only") else "study real"
         raise click.UsageError(f"--{stray[0]} goes with the {studies} only.")
-    result = run_study(_OF_POPULATIONS[name](**real) if name in _OF_POPULATIONS else name, progress=not quiet, **flags)
+    chosen = _real_study(**real) if name == "real" else _folder_study(name, **real) if name in _OF_POPULATIONS else name
+    result = run_study(chosen, progress=not quiet, **flags)
     click.echo(repr(replace(result, notes=tuple(note for note in result.notes if not note.category))))
     warn(result.notes)
 
@@ -82,12 +83,10 @@ def _real_study(populations: str | None = None, only: str | None = None, **given
     return census_study(census, designs=tuple(map(str.strip, designs.split(","))), only=only)
 
 
-def _area_study(populations: str | None = None, only: str | None = None) -> "Study":
+def _folder_study(name: str, populations: str | None = None, only: str | None = None) -> "Study":
     from samplemodel.simulate.studies.areas import area_study
+    from samplemodel.simulate.studies.nonresponse import nonresponse_study
 
     if populations is None:
-        raise click.UsageError("The study areas needs the FOLDER of populations.")
-    return area_study(populations, only=only)
-
-
-_OF_POPULATIONS: dict[str, Callable[..., "Study"]] = {"real": _real_study, "areas": _area_study}
+        raise click.UsageError(f"The study {name} needs the FOLDER of populations.")
+    return (area_study if name == "areas" else nonresponse_study)(populations, only=only)

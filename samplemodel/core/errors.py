@@ -2,14 +2,18 @@
 
 import difflib
 import inspect
+import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
 from samplemodel.core.text import printable
+
+# The limits on counts that a user types. Any other must fit in 64 bits.
+_MOST = {"replicates": 100_000, "draws": 10_000_000, "tune": 1_000_000, "chains": 256, "cores": 4096, "jobs": 1024}
 
 
 class SampleModelError(Exception):
@@ -95,6 +99,21 @@ def prefixed(prefix: str, note: Note) -> Note:
     return replace(note, text=prefix + note.text)
 
 
+def across_imputations(labels: Sequence[str], notes: Sequence[Sequence[Note]]) -> list[Note]:
+    """Each imputation's `notes`. A kind of warning is given once, as the first had it, with all that had it."""
+    kinds: dict[tuple[str, str], tuple[Note, list[str]]] = {}
+    for label, own in zip(labels or [""], notes, strict=True):
+        for note in own:
+            kind = note.code, re.sub(r"-?\d[\d,.e-]*", "", note.text) if note.category and label else note.text
+            kinds.setdefault(kind, (note, []))[1].append(label)
+    return [
+        prefixed(f"{having[0]}{f' (and {len(having) - 1} more)' * (len(having) > 1)}: ", note)
+        if note.category and having[0]
+        else note
+        for note, having in kinds.values()
+    ]
+
+
 def announce(notes: Iterable[Note]) -> None:
     """Issue the notes that are warnings."""
     for note in notes:
@@ -139,6 +158,9 @@ def require_choice(argument: str, value: object, choices: Collection[str]) -> No
 def require_count(argument: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > (most := _MOST.get(argument, 2**63 - 1)):
+        what = f"The number of {argument}" if argument.endswith("s") else argument
+        raise LimitError(f"{what} would be {int(value):,}, above the limit of {most:,}. Give a smaller number.")
 
 
 def require_fraction(argument: str, value: Any) -> None:

@@ -38,6 +38,11 @@ COMPOSITE_LIKELIHOOD = Reference(
     "Rao, J. N. K., Verret, F. and Hidiroglou, M. A. (2013). A weighted composite likelihood approach to inference "
     "for two-level models from survey data. *Survey Methodology*, 39, 263–282.",
 )
+LEVERAGE = Reference(
+    "Bell and McCaffrey, 2002",
+    "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression with "
+    "multi-stage samples. *Survey Methodology*, 28, 169–181.",
+)
 NUTS = Reference(
     "Hoffman and Gelman, 2014",
     "Hoffman, M. D. and Gelman, A. (2014). The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian "

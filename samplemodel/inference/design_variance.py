@@ -40,7 +40,7 @@ def design_variance(influence: Array, sampling: Sampling, merge: bool = False) -
         "clusters take its place in the variance, which then includes the variation of their effects."
     )
     notes = between.notes + [Note(text, code="variance.whole-clusters")] * bool(inside.mean() > _NOTABLE_INSIDE)
-    return DesignVariance(np.vstack([between.deviations, within]), between.freedom, notes)
+    return DesignVariance(np.vstack([between.deviations, within]), sampling.freedom, notes)
 
 
 def replicate_variance(gaps: Array, sampling: Sampling) -> DesignVariance:
@@ -49,4 +49,4 @@ def replicate_variance(gaps: Array, sampling: Sampling) -> DesignVariance:
     scales, known = sampling.replicates.scales, np.isfinite(gaps)
     used = scales @ known
     deviations = np.where(known, gaps, 0) * np.sqrt(scales[:, None] * scales.sum() / np.where(used > 0, used, np.nan))
-    return DesignVariance(deviations, sampling.freedom, sampling.notes())
+    return DesignVariance(deviations, sampling.refit_freedom, sampling.notes())

@@ -90,12 +90,17 @@ class Estimates(ABC):
         restrictions = read_restrictions(hypothesis, self.names)
         return self.linear(restrictions.matrix, restrictions.labels, -restrictions.values).test_all_zero()
 
+    @property
+    def joint_freedom(self) -> float:
+        """The degrees of freedom for a test of all the quantities."""
+        return float(self.freedom.min())
+
     def test_all_zero(self) -> TestResult:
         """Wald's statistic, referred to F with Korn and Graubard's adjustment for the degrees of freedom.
 
         With infinite degrees of freedom that is the chi-squared distribution.
         """
-        count, freedom = len(self.names), float(self.freedom.min())
+        count, freedom = len(self.names), self.joint_freedom
         with np.errstate(all="ignore"):
             correlation = self.covariance / np.outer(self.se, self.se)
         if count > freedom or not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < 1e-10:

@@ -183,7 +183,7 @@ class Model:
 
     def _observed(self, point: Array) -> tuple[Family, Array, float]:
         """The rows' law, their outcomes as modelled, and the residual variance that a linear family leaves out."""
-        family, y = self.unit_law(point).at(trials=self.sample.family.trials), self.sample.y
+        family, y = self.unit_law(point).at(trials=self.sample.family.trials), self.sample.as_given.y
         modelled = self.transform.forward(y, self.values(point)) if self.transform else y
         return family, modelled, self.latent_variance(point) if family.linear else 1.0
 

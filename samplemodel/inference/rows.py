@@ -26,7 +26,7 @@ def fitted_means(model: Model, point: Array, effects: Sequence[Effects] | None) 
 
 
 def response_residuals(model: Model, point: Array, effects: Sequence[Effects]) -> Array:
-    return model.sample.y / model.trials - fitted_means(model, point, effects)
+    return model.sample.as_given.y / model.trials - fitted_means(model, point, effects)
 
 
 def pearson_residuals(model: Model, point: Array, effects: Sequence[Effects]) -> Array:

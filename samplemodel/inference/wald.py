@@ -9,6 +9,7 @@ from scipy import special
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import require_fraction
 from samplemodel.inference.estimates import ANYWHERE, POSITIVE, SHARE, Bounds, Estimates
+from samplemodel.inference.leverage import Freedom
 
 # The step of a numerical derivative, in standard errors.
 _STEP = 1e-3
@@ -16,18 +17,25 @@ _STEP = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """How many imputations were pooled, and the degrees of freedom that complete data would have."""
+    """How many imputations were pooled, and the degrees of freedom that complete data would have.
+
+    Where those are a quantity's `own`, Barnard and Rubin's rule takes the design's. What the quantity has fewer is
+    added as Satterthwaite would, since their rule leaves next to none of a few.
+    """
 
     count: int
     complete_freedom: Array
+    own: Freedom | None = None
 
     def freedom(self, deviations: Array) -> Array:
         """Barnard and Rubin's degrees of freedom. The last `count` rows hold the spread between imputations."""
         complete = self.complete_freedom
+        design = self.own.design if self.own else complete
         with np.errstate(all="ignore"):
             missing = np.nan_to_num((deviations[-self.count :] ** 2).sum(axis=0) / (deviations**2).sum(axis=0))
-            observed = (1 - 2 / (complete + 3)) * complete * (1 - missing)
-            return np.maximum(1 / (missing**2 / (self.count - 1) + 1 / observed), 1)
+            observed = (1 - 2 / (design + 3)) * design * (1 - missing)
+            fewer = (1 - missing) ** 2 * (1 / complete - 1 / design)
+            return np.maximum(1 / (missing**2 / (self.count - 1) + 1 / observed + fewer), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +43,8 @@ class Wald(Estimates):
     """`positive` marks the variances, and `shares` says that every quantity lies between 0 and 1.
 
     The covariance is kept as the cross-products of the rows of `deviations`. Contrasts of strongly correlated
-    parameters then lose half as many digits. A column of NaN is an unknown standard error.
+    parameters then lose half as many digits. A column of NaN is an unknown standard error. With `own_freedom`, each
+    derived quantity gets degrees of freedom of its own.
     """
 
     names: tuple[str, ...]
@@ -45,6 +54,7 @@ class Wald(Estimates):
     positive: Array
     shares: bool = False
     pooling: Pooling | None = None
+    own_freedom: Freedom | None = None
 
     @property
     def covariance(self) -> Array:
@@ -74,7 +84,7 @@ class Wald(Estimates):
     def linear(self, matrix: Array, names: Sequence[str], constant: Array | float = 0.0) -> "Wald":
         known = np.isfinite(self.se)
         deviations = self.deviations[:, known] @ matrix[:, known].T
-        return self._derived(names, matrix @ self.estimate + constant, deviations, matrix != 0)
+        return self._derived(names, matrix @ self.estimate + constant, deviations, matrix)
 
     def transform(self, function: Callable[[Array], Array], names: Sequence[str], bounds: Bounds = ANYWHERE) -> "Wald":
         """The delta method.
@@ -90,9 +100,9 @@ class Wald(Estimates):
         slopes = [(function(self.estimate + axis) - function(self.estimate - axis)) / (2 * _STEP) for axis in axes]
         deviations = loadings @ np.reshape(slopes, (len(axes), len(centre)))
 
-        nudges = np.diag(_STEP * np.where(varying, se, np.abs(self.estimate) + 1))
-        depends = np.column_stack([function(self.estimate + nudge) != centre for nudge in nudges])
-        derived = self._derived(names, centre, deviations, depends)
+        steps = _STEP * np.where(varying, se, np.abs(self.estimate) + 1)
+        changes = np.column_stack([function(self.estimate + nudge) - centre for nudge in np.diag(steps)])
+        derived = self._derived(names, centre, deviations, changes / steps)
         return replace(derived, positive=np.full(len(names), bounds == POSITIVE), shares=bounds == SHARE)
 
     def with_added_error(self, deviations: Array) -> "Wald":
@@ -104,14 +114,24 @@ class Wald(Estimates):
     def with_unknown_errors_as_zero(self) -> "Wald":
         return replace(self, deviations=np.where(np.isfinite(self.se), self.deviations, 0.0))
 
-    def _derived(self, names: Sequence[str], estimate: Array, deviations: Array, depends: Array) -> "Wald":
-        """New quantities, where `depends` (quantities, parameters) marks the parameters that enter each."""
+    def _derived(self, names: Sequence[str], estimate: Array, deviations: Array, slopes: Array) -> "Wald":
+        """New quantities, with these `slopes` (quantities, parameters)."""
+        depends, own = slopes != 0, self.own_freedom and self.own_freedom.of(slopes)
         deviations[:, depends[:, ~np.isfinite(self.se)].any(axis=1)] = np.nan
         complete = self.pooling.complete_freedom if self.pooling else self.freedom
-        freedom = np.array([complete[row].min(initial=complete.max()) for row in depends])
-        pooling = Pooling(self.pooling.count, freedom) if self.pooling else None
+        freedom = own.values if own else np.array([complete[row].min(initial=complete.max()) for row in depends])
+        pooling = Pooling(self.pooling.count, freedom, own) if self.pooling else None
         freedom = pooling.freedom(deviations) if pooling else freedom
-        return Wald(tuple(names), estimate, deviations, freedom, np.zeros(len(names), dtype=bool), pooling=pooling)
+        return Wald(tuple(names), estimate, deviations, freedom, np.zeros(len(names), dtype=bool), False, pooling, own)
+
+    @property
+    def joint_freedom(self) -> float:
+        """Less what imputations cost any one quantity, but enough for a test wherever the design's are."""
+        if self.own_freedom is None:
+            return super().joint_freedom
+        own = self.own_freedom
+        joint = 1 / (1 / own.joint + np.max(1 / self.freedom - 1 / own.values))
+        return max(float(joint), min(len(self.names), own.design))
 
 
 def pool(parts: Sequence[Wald]) -> Wald:
@@ -122,9 +142,10 @@ def pool(parts: Sequence[Wald]) -> Wald:
     estimates = np.array([part.estimate for part in parts])
     between = (estimates - estimates.mean(axis=0)) * np.sqrt((1 + 1 / count) / (count - 1))
     total = np.vstack([*(part.deviations / count**0.5 for part in parts), between])
-    pooling = Pooling(count, np.min([part.freedom for part in parts], axis=0))
-    return Wald(
-        first.names, estimates.mean(axis=0), total, pooling.freedom(total), first.positive, first.shares, pooling
+    complete = first.freedom if first.own_freedom else np.min([part.freedom for part in parts], axis=0)
+    pooling = Pooling(count, complete, first.own_freedom)
+    return replace(
+        first, estimate=estimates.mean(axis=0), deviations=total, freedom=pooling.freedom(total), pooling=pooling
     )
 
 

@@ -9,6 +9,11 @@ from samplemodel.model.description import ModelDescription
 from samplemodel.population.transforms import RankTransform
 from samplemodel.survey.account import pooling_steps, weight_steps
 
+_NONRESPONSE = (
+    "The model describes those who would respond, and its results were moved by the difference between design-based "
+    "estimates with and without weights for the assumed nonresponse."
+)
+
 
 def posterior_steps(model: ModelDescription, settings: Settings, diagnostics: pd.DataFrame) -> tuple[Step, ...]:
     """Those whose code begins with "posterior" no longer hold once the posterior is calibrated."""
@@ -20,6 +25,7 @@ def posterior_steps(model: ModelDescription, settings: Settings, diagnostics: pd
     return (
         *(unweighted if model.method == "ignorable" else weight_steps(sample)),
         *_model_steps(model),
+        *[Step("model.nonresponse", _NONRESPONSE)] * bool(sample.tilting),
         _sampler_step(settings, diagnostics),
         *pooling_steps(sample, mixed=True),
         Step("posterior.independent", f"The posterior takes the clusters as independent{ignored}."),

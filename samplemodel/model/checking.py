@@ -21,7 +21,7 @@ from samplemodel.core.errors import ConvergenceWarning, Note, SampleModelError, 
 from samplemodel.core.machine import single_threaded_blas
 from samplemodel.model.calibration.result import Calibrated, calibrate
 from samplemodel.model.fitted import Fitted
-from samplemodel.model.relevance import AGREEMENT, Relevance, relevance
+from samplemodel.model.relevance import AGREEMENT, NOT_TESTABLE, Relevance, relevance
 from samplemodel.report import plots
 from samplemodel.report.tables import Printable
 
@@ -46,7 +46,8 @@ class Checks(Printable):
     ----------
     table
         A row for each `check` of the posterior: the `question` that it asks, its `statistic` (a `measure`), `p_value`,
-        `verdict` (`ok`, `doubtful` below 0.02, `fail` below 0.003) and `advice`. A failed test is not yet a harm, so
+        `verdict` (`ok`, `doubtful` below 0.02, `fail` below 0.003, or `not testable` for a stage without a weight) and
+        `advice`. A failed test is not yet a harm, so
         `moves` says whether the departure goes with a wrong "estimate" or "interval", with "nothing", or is "unknown";
         `mended` whether calibration allows for it; `action` whether it fails and is not mended; and `matters` says so
         in words.
@@ -56,6 +57,8 @@ class Checks(Printable):
         Each predictive check's statistic in the data and in the replicates.
     reasons
         Why even the calibrated answer should not be trusted, with the remedies. Usually it is empty.
+    overruled
+        The one of those, if any, which says that calibration undoes what the user said of selection.
     """
 
     table: pd.DataFrame
@@ -63,6 +66,7 @@ class Checks(Printable):
     notes: tuple[Note, ...]
     statistics: list[Statistic]
     reasons: list[str] = field(default_factory=list)
+    overruled: str | None = None
 
     @property
     def trusted(self) -> bool:
@@ -71,8 +75,13 @@ class Checks(Printable):
 
     @property
     def flagged(self) -> pd.DataFrame:
-        """The rows that are not `ok`."""
-        return self.table[self.table["verdict"] != "ok"]
+        """The rows that are `doubtful` or `fail`."""
+        return self.table[self.table["verdict"].isin(["doubtful", "fail"])]
+
+    @property
+    def tested(self) -> pd.DataFrame:
+        """The rows that are not `not testable`."""
+        return self.table[self.table["verdict"] != NOT_TESTABLE]
 
     def plot(self) -> Any:
         """Each predictive check's statistic in the data and in the replicates, as a matplotlib Figure."""
@@ -91,14 +100,18 @@ class Checks(Printable):
             for part, column in ((shown, "advice"), (self.flagged, "matters"))
             for text, rows in part.groupby(column, sort=False)
         ]
-        if self.reasons:
+        if self.reasons == [self.overruled]:
+            verdict = f"Do not trust the calibrated answer as it stands. {self.overruled}"
+        elif self.reasons:
             verdict = f"Do not trust this fit. {' '.join(self.reasons)}"
         elif self.flagged.empty:
             verdict = "No check finds a departure."
-        elif self.table["mended"].all():
-            verdict = "Report fit.calibrated(), which allows for these departures. Predictions do not."
+        elif self.flagged["mended"].all():
+            verdict = "Report fit.calibrated(), which allows for these departures, and its predictions."
         else:
             verdict = "No check that calibration cannot mend fails, but read the advice on the doubtful ones."
+        if untested := list(self.table.loc[self.table["verdict"] == NOT_TESTABLE, "check"]):
+            verdict += f" Not testable: {listing(untested)}."
         table = self.table[["check", "statistic", "p_value", "verdict", "moves", "measure"]]
         table = table.assign(moves=table["moves"].where(table["verdict"] != "ok", ""))
         return "Checks of the sample model", {"Verdict": verdict}, table, [*advice, *self.notes]
@@ -138,14 +151,15 @@ def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], Calibrated] = 
     area_label = fit.model.specs[0].tiers[-1].label
     judged = [relevance(row.check.removeprefix(area_label), row.measure, row.verdict, calibrated) for row in rows]
     table = pd.DataFrame(rows, columns=_Row._fields).join(pd.DataFrame(judged, columns=Relevance._fields))
-    reasons = doubts(fit)
+    overruled = calibrated.overrules if calibrated else None
+    reasons = [*doubts(fit), *filter(None, [overruled])]
     if unmended := list(table.loc[table["action"], "check"]):
         reasons.append(
             f"It fails {listing(unmended)}, which calibration cannot mend here: follow the checks' advice. "
             f"{obstacle or ''}".strip()
         )
-    recommended = _recommend(fit, set(table.loc[table["verdict"] != "ok", "check"]))
-    return Checks(table, recommended, tuple(notes), found, reasons)
+    recommended = _recommend(fit, set(table.loc[table["verdict"].isin(["doubtful", "fail"]), "check"]))
+    return Checks(table, recommended, tuple(notes), found, reasons, overruled)
 
 
 def doubts(fit: Fitted) -> list[str]:
@@ -165,9 +179,14 @@ def _informativeness(fit: Fitted) -> list[_Row]:
     return [*rows, _stage("unit", "residuals", [informative.second_stage(s) for s in specs], bool(specs[0].unit))]
 
 
-def _stage(stage: str, effects: str, tests: list[tuple[float, float]], modelled: bool) -> _Row:
+def _stage(stage: str, effects: str, tests: list[tuple[float, float] | None], modelled: bool) -> _Row:
     """An informative stage is a fault only if the model ignores it. Of the imputations' `tests` the median is shown."""
-    statistic, p = sorted(tests, key=lambda test: test[1])[len(tests) // 2]
+    name, measure = f"{stage} selection informative", f"correlation of {effects} with log probability"
+    if not (known := [test for test in tests if test is not None]):
+        rests = "Its selection model rests on" if modelled else "That it is harmless rests on"
+        advice = f"No {stage} weight was given, so {stage} selection cannot be tested. {rests} your word alone."
+        return _Row(name, np.nan, np.nan, NOT_TESTABLE, advice, measure)
+    statistic, p = sorted(known, key=lambda test: test[1])[len(known) // 2]
     if p == 1:
         advice = f"No {stage} weight varies beyond what the covariates explain."
     elif p >= DOUBTFUL:
@@ -176,8 +195,7 @@ def _stage(stage: str, effects: str, tests: list[tuple[float, float]], modelled:
         advice = f"{stage.capitalize()} selection is informative, and the model corrects for it."
     else:
         advice = f"{stage.capitalize()} selection is informative and the model ignores it. Set {stage}_selection."
-    measure = f"correlation of {effects} with log probability"
-    return _Row(f"{stage} selection informative", statistic, p, "ok" if modelled else _verdict(p), advice, measure)
+    return _Row(name, statistic, p, "ok" if modelled else _verdict(p), advice, measure)
 
 
 def _agreement(calibrated: Calibrated) -> _Row:

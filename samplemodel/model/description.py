@@ -1,5 +1,6 @@
 """A sample model before it is fitted: its rows, selection models and priors."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,10 +24,12 @@ from samplemodel.model.stages import (
 from samplemodel.results.result import describe
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.design import Design
+from samplemodel.survey.nonresponse import Nonresponse
 from samplemodel.survey.record import Survey
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.series import PlausibleValues, plausible_series
 from samplemodel.survey.spread import Spread, spread_columns
+from samplemodel.survey.tilt import NONRESPONSE
 from samplemodel.survey.weights import with_weight_in_place
 
 
@@ -58,7 +61,9 @@ class ModelDescription(ABC):
         sample = replace(sample, spread=Spread.read(sigma, sample.table, sample.levels))
         if isinstance(cluster_selection, str):
             sample = with_weight_in_place(sample, "say so with cluster_selection=None")
-        self.sample, self.effects, self.transform = sample, effects, read_transform(sample, transform, shift)
+        # The posterior describes the respondents, whatever is assumed of the others.
+        self.sample, sample = sample, sample.as_given
+        self.effects, self.transform = effects, read_transform(sample, transform, shift)
         self.method = "ignorable" if ignores_design(cluster_selection, unit_selection, sample) else "sample-model"
         self.stages = settle_stages(cluster_selection, unit_selection, sample)
         self.cluster_selection, self.unit_selection = self.stages.clusters[0], self.stages.unit
@@ -68,7 +73,7 @@ class ModelDescription(ABC):
             for part in sample.each_response()
         ]
         self.given_priors = dict(self.specs[0].user_priors) if isinstance(priors, Mapping) else priors
-        notes = [*sample.notes, *(note for spec in self.specs for note in spec.notes), *self._design_notes()]
+        notes = [*self.sample.notes, *(note for spec in self.specs for note in spec.notes), *self._design_notes()]
         self.notes = tuple(dict.fromkeys(notes))
         announce(self.notes)
 
@@ -128,8 +133,21 @@ class ModelDescription(ABC):
         }
 
     def ignorable(self) -> Self:
-        """The same model without selection models, or the priors that were given for those."""
-        return self.changed(cluster_selection=None, unit_selection=None)
+        """The same model without assumed nonresponse, selection models, or the priors that were given for those."""
+        return self.assuming(None).changed(cluster_selection=None, unit_selection=None)
+
+    def assuming(self, nonresponse: Nonresponse | None) -> Self:
+        """The same model under this `nonresponse`, in place of its design's.
+
+        Returns
+        -------
+        A model that shares all else with this one.
+        """
+        model = copy.copy(self)
+        model.sample = self.sample.assuming(nonresponse)
+        assumed = [note for note in model.sample.notes if note.code.startswith(NONRESPONSE)]
+        model.notes = (*(note for note in self.notes if not note.code.startswith(NONRESPONSE)), *assumed)
+        return model
 
     def changed(self, data: Any = None, **changes: Any) -> Self:
         """The same rows under other keyword arguments, as `Fit.refit` describes."""
@@ -158,7 +176,7 @@ class ModelDescription(ABC):
         if unknown := [name for name in changes if name not in (*arguments, "plausible_values")]:
             raise InputError(
                 f"refit cannot change {unknown[0]!r}.{suggestion(unknown[0], arguments)} It takes "
-                f"{listing(arguments, 12)}; for anything else, make a new SampleModel."
+                f"{listing([*arguments, 'nonresponse'], 12)}; for anything else, make a new SampleModel."
             )
         if isinstance(self.given_priors, Mapping):
             arguments["priors"] = InheritedPriors(self.given_priors)

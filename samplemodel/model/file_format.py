@@ -11,6 +11,7 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import Note, SampleModelWarning
 from samplemodel.survey.columns import is_number, tidy_labels
 from samplemodel.survey.design import Design
+from samplemodel.survey.nonresponse import Nonresponse
 from samplemodel.survey.record import Omitted, Survey
 from samplemodel.survey.replicates import REPLICATIONS
 from samplemodel.survey.replication import Vetting
@@ -51,7 +52,8 @@ def encode_survey(survey: Survey) -> tuple[Header, dict[str, tuple[list[str], Ar
         "index": [described for _, described in parts],
         "rows": len(survey.index),
         "design": survey.design.given()
-        | {"replication": replication and [type(replication).__name__, vars(replication)]},
+        | {"replication": replication and [type(replication).__name__, vars(replication)]}
+        | ({"nonresponse": vars(survey.design.nonresponse)} if survey.design.nonresponse else {}),
         "imputations": survey.imputations,
         "marker": survey.marker,
         "plausible_values": survey.plausible_values,
@@ -73,9 +75,11 @@ def decode_survey(header: Header, arrays: Mapping[str, Array]) -> Survey:
         for k in range(len(header["imputations"]) or 1)
     )
     replication, vetting = header["design"].get("replication"), header["vetting"]
+    settings = {"replication": replication and REPLICATIONS[replication[0]](**replication[1])}
+    settings["nonresponse"] = (assumed := header["design"].get("nonresponse")) and Nonresponse(**assumed)
     survey = Survey(
         tables,
-        Design(**header["design"] | {"replication": replication and REPLICATIONS[replication[0]](**replication[1])}),
+        Design(**header["design"] | settings),
         index,
         places,
         np.arange(len(places)),

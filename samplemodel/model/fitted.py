@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,33 @@ from samplemodel.bayes.engine.nuts import Settings
 from samplemodel.bayes.inference_data import to_idata
 from samplemodel.bayes.mixtures import Mixture
 from samplemodel.bayes.posterior import Posterior
+from samplemodel.bayes.sampling import AtLeast
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError, Note, prefixed, require_count, require_fraction, suggestion
+from samplemodel.core.errors import (
+    InputError,
+    Note,
+    across_imputations,
+    require_count,
+    require_fraction,
+    suggestion,
+)
+from samplemodel.core.machine import single_threaded_blas
 from samplemodel.inference.draws import JointDraws
 from samplemodel.inference.effects import Effects
 from samplemodel.inference.model import EffectLaw, OutcomeTransform
 from samplemodel.model.account import posterior_steps
+from samplemodel.model.calibration.anchor import Anchor, design_based
+from samplemodel.model.calibration.shift import Shift
 from samplemodel.model.description import ModelDescription
 from samplemodel.population.transforms import POWER, STRAIGHT_TAIL
 from samplemodel.results.multilevel import MultilevelResult
+from samplemodel.survey.nonresponse import Nonresponse
+
+_SHIFTED = Note(
+    "Every draw of the population's parameters is moved by the design-based estimate of what the nonresponse changes, "
+    "whose error only calibrated() includes. The checks, and all other parameters, describe the respondents.",
+    code="posterior.shifted",
+)
 
 
 class Fitted(MultilevelResult):
@@ -32,13 +50,24 @@ class Fitted(MultilevelResult):
     model
         The `SampleModel` that was fitted.
     posteriors
-        One for each plausible value or imputation.
-    settings, fixed_accept
-        The sampler's settings, and whether the user chose its `target_accept`.
+        One for each plausible value or imputation. They describe the population that would respond.
+    shift
+        How the design's nonresponse moves the draws, or None.
+    settings, fixed_accept, first_draws
+        The sampler's settings; whether the user chose its `target_accept`; and, if they did not fix `draws`, the number
+        with which the run began.
     """
 
+    estimates: JointDraws
+    first_draws: int | None = None
+
     def __init__(
-        self, model: ModelDescription, posteriors: Sequence[Posterior], settings: Settings, fixed_accept: bool = False
+        self,
+        model: ModelDescription,
+        posteriors: Sequence[Posterior],
+        settings: Settings,
+        fixed_accept: bool = False,
+        given_anchor: Anchor | None = None,
     ) -> None:
         self.model, self.method, self.sample, self.seed = model, model.method, model.sample, settings.seed
         self.posteriors, self.settings, self.fixed_accept = list(posteriors), settings, fixed_accept
@@ -48,11 +77,7 @@ class Fitted(MultilevelResult):
             f"{sum(p.divergences for p in posteriors)} divergences, BFMI {min(p.bfmi for p in posteriors):.2f}"
         )
         self.facts = model.facts | {"Sampler": sampler}
-        sampler_notes = [
-            prefixed(f"{label}: ", note) if label else note
-            for label, posterior in zip(self.sample.imputations or [""], posteriors, strict=True)
-            for note in (*posterior.problems, *posterior.remarks)
-        ]
+        sampler_notes = across_imputations(self.sample.imputations, [[*p.problems, *p.remarks] for p in posteriors])
         self.notes = (*model.notes, *self._tail_notes(), *sampler_notes)
         self.steps = posterior_steps(model, settings, self.diagnostics())
 
@@ -63,7 +88,35 @@ class Fitted(MultilevelResult):
             names = [*names, shape_name(self.sample)]
             direction = np.linalg.inv(posteriors[0].draws.effect_basis)[0]
             self.effect_law = EffectLaw(direction, self._effect_components)
-        self.estimates = JointDraws(tuple(names), np.column_stack([self.draws(name) for name in names]))
+        self.estimates = JointDraws(tuple(names), np.column_stack([self._sampled(name) for name in names]))
+        self.shift, self._given_anchor = None, given_anchor
+        if self.sample.tilting:
+            values, count = self.estimates.values.copy(), len(self.sample.parameters)
+            with single_threaded_blas():
+                self.shift = Shift.of(
+                    posteriors[0].spec, self.sample_on_model_scale, self.given_anchor(), values[:, :count]
+                )
+            values[:, :count] = self.shift.draws
+            self.estimates, self.notes = JointDraws(names, values), (*self.notes, _SHIFTED)
+
+    def given_anchor(self) -> Anchor:
+        """The design-based estimate with the weights as given."""
+        if self._given_anchor is None:
+            self._given_anchor = design_based(self.posteriors[0].spec, self.sample_on_model_scale.as_given)
+        return self._given_anchor
+
+    def assuming(self, nonresponse: Nonresponse | None) -> Self:
+        """The fit that `SampleModel.fit` would give under this `nonresponse`, which needs no new sampling.
+
+        Returns
+        -------
+        A fit that shares this one's draws.
+        """
+        with single_threaded_blas():
+            anchor = self.given_anchor()
+        fit = type(self)(self.model.assuming(nonresponse), self.posteriors, self.settings, self.fixed_accept, anchor)
+        fit.first_draws = self.first_draws
+        return fit
 
     @property
     def _summary_names(self) -> list[str]:
@@ -71,7 +124,7 @@ class Fitted(MultilevelResult):
         return [*self.sample.parameters, *(name for part in further if part for name in part.parameters)]
 
     def _tail_notes(self) -> list[Note]:
-        if POWER not in self._summary_names or (negative := np.mean(self.draws(POWER) < 0)) < 0.05:
+        if POWER not in self._summary_names or (negative := np.mean(self._sampled(POWER) < 0)) < 0.05:
             return []
         text = (
             f"lambda is negative in {negative:.0%} of the draws, and the model then has no mean. So beyond the "
@@ -85,7 +138,13 @@ class Fitted(MultilevelResult):
 
     def level_effects(self) -> list[Effects]:
         by_level = zip(*(posterior.draws.level_effects for posterior in self.posteriors), strict=True)
-        return [Effects.from_draws(np.concatenate(parts) if len(parts) > 1 else parts[0]) for parts in by_level]
+        draws = [np.concatenate(parts) if len(parts) > 1 else parts[0] for parts in by_level]
+        if self.sample.tilting:
+            # Effects are deviations from the mean of all clusters, which the missing ones move.
+            weights = self.sample.clusters.weight, self.sample.tilting.cluster_weight
+            everyone, responding = (np.average(draws[0], 1, weight, keepdims=True) for weight in weights)
+            draws[0] = draws[0] - (everyone - responding)
+        return [Effects.from_draws(each) for each in draws]
 
     def draws(self, parameter: str) -> Array:
         """The draws of a population or selection `parameter`, as one array over all chains and plausible values.
@@ -95,6 +154,11 @@ class Fitted(MultilevelResult):
         numpy.ndarray
             One value for each draw.
         """
+        if parameter in self.estimates.names:
+            return self.estimates.values[:, self.estimates.names.index(parameter)].copy()
+        return self._sampled(parameter)
+
+    def _sampled(self, parameter: str) -> Array:
         names = self.posteriors[0].draws.values
         if parameter not in names:
             raise InputError(f"There is no parameter {parameter!r}.{suggestion(parameter, names)}")
@@ -155,7 +219,7 @@ class Fitted(MultilevelResult):
     @cached_property
     def idata(self) -> Any:
         """For ArviZ: the draws of `beta`, `variance`, `selection` and `cluster_effect`, the sampler's statistics, the
-        observed outcomes, and each cluster's log-likelihood if it can be had.
+        observed outcomes, the log prior, and each cluster's log-likelihood if it can be had.
         """
         return self.to_idata()
 
@@ -178,8 +242,14 @@ class Fitted(MultilevelResult):
         """
         seed = self.seed if seed is None else seed
         require_count("seed", seed, 0)
-        return to_idata(self.posteriors, prior, posterior_predictive, seed)
+        return to_idata(self.posteriors, self.moved_draws, prior, posterior_predictive, seed)
+
+    @property
+    def moved_draws(self) -> Array | None:
+        """Those of the population's parameters, if nonresponse has moved them from the `posteriors`' own."""
+        return self.shift.draws if self.shift else None
 
     def sampler_arguments(self) -> dict[str, Any]:
         """The arguments of `SampleModel.fit` that repeat this run."""
-        return asdict(self.settings) | ({} if self.fixed_accept else {"target_accept": None})
+        arguments = asdict(self.settings) | ({"draws": AtLeast(self.first_draws)} if self.first_draws else {})
+        return arguments | ({} if self.fixed_accept else {"target_accept": None})

@@ -4,6 +4,7 @@ import numpy as np
 
 from samplemodel.core.arrays import Array
 from samplemodel.model.file_format import Header
+from samplemodel.survey.columns import folded
 from samplemodel.survey.formula import parse_formula
 
 Arrays = dict[str, Array]
@@ -42,6 +43,10 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         and not {"cluster_weight", "cluster_prob"} & {*design}
     ):
         design = design | {"weight_split": 0}
+    formula = parse_formula(header["formula"])
+    response = formula.restore(formula.response)
+    outcomes = series.get(response, []) if plausible else []
+    columns = [(name, _in_old_order(*each) if name in (response, *outcomes) else each) for name, each in columns]
     survey = {
         "columns": [[name, described] for name, (described, _) in columns],
         "index": header.get("index", []),
@@ -50,8 +55,21 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         "plausible_values": series if plausible else {},
         "omitted": {"rows": source["left_out"], **{name: source[name] for name in ("empty_psus", "complete_share")}},
     } | {"rows": source["rows"], "notes": source["notes"], "marker": None, "vetting": None}
-    header = header | {"survey": survey, "sigma": None}
+    *clusters, unit = header["selection"]
+    # Where the weights said nothing of the units' selection, a fixed strength was dropped.
+    if unit and unit[0] == "LognormalPropensity" and "propensity: outcome" not in header["parameters"]:
+        unit = [unit[0], {}]
+    header = header | {"survey": survey, "sigma": None, "selection": [*clusters, unit]}
     return header, arrays | {f"column{k}": values for k, (_, (_, values)) in enumerate(columns)}
+
+
+def _in_old_order(described: Header, codes: Array) -> tuple[Header, Array]:
+    """A response in text had its capitals sorted first, and that decided which word was the success."""
+    labels = described.get("labels", [])
+    if "ordered" in described or sorted(labels, key=str) == sorted(labels, key=folded):
+        return described, codes
+    order = sorted(labels, key=str)
+    return {"labels": order, "ordered": False}, np.r_[[order.index(label) for label in labels], -1][codes]
 
 
 def migrated(version: int, header: Header, arrays: Arrays) -> tuple[Header, Arrays]:

@@ -7,7 +7,7 @@ import pandas as pd
 from samplemodel.model.calibration.adjustments import MOVED, WIDENED
 from samplemodel.model.calibration.result import Calibrated
 
-AGREEMENT = "design-based agreement"
+AGREEMENT, NOT_TESTABLE = "design-based agreement", "not testable"
 # What a departure bears on: the parameters of the clusters, all parameters, or what the parameters mean.
 Reach = Literal["clusters", "all", "meaning"]
 _TOPICS: dict[str, tuple[Reach, str]] = {
@@ -53,6 +53,8 @@ def relevance(check: str, measure: str, verdict: str, calibrated: Calibrated | N
     reach, question = _TOPICS.get(check, ("all", f"Is the {measure} what the model expects?"))
     if verdict == "ok":
         return Relevance(question, "nothing", True, False, "No departure was found.")
+    if verdict == NOT_TESTABLE:
+        return Relevance(question, "unknown", False, False, "Without a weight, nothing in the sample can show this.")
     if (
         calibrated is None
         or (calibrated.limitation and reach != "meaning")

@@ -21,11 +21,14 @@ from samplemodel.survey.columns import match_column
 def save(fit: Fitted, path: PathLike, columns: Sequence[str] = ()) -> None:
     further = [name for name in columns if match_column(name, fit.sample.columns) is None]
     survey, variables = encode_survey(fit.sample.survey.only([*fit.sample.columns, *further]))
-    groups, header = to_groups(fit.posteriors), _header(fit) | {"survey": survey}
+    groups, header = to_groups(fit.posteriors, fit.moved_draws), _header(fit) | {"survey": survey}
     variables["header"] = (["byte"], np.frombuffer(json.dumps(header, default=_plain).encode(), np.uint8))
     influences = [posterior.influence for posterior in fit.posteriors]
     if all(influence is not None for influence in influences):
         variables["influence"] = (["response", "top_cluster", "parameter"], np.array(influences))
+    if fit.shift is not None:
+        unmoved = np.array([posterior.draws.stack(fit.sample.parameters) for posterior in fit.posteriors])
+        variables["respondents"] = (["response", "respondents_draw", "population_parameter"], unmoved)
     groups[OWN_GROUP] = Group(variables)
     version = {"format": OWN_GROUP, "format_version": FORMAT_VERSION, "samplemodel_version": __version__}
     with atomic(path) as scratch:
@@ -48,8 +51,9 @@ def _header(fit: Fitted) -> dict[str, Any]:
         "automatic": model.stages.automatic,
         "levels": [level.name for level in sample.levels],
         "method": fit.method,
-        "settings": {name: sampler[name] for name in ("draws", "tune", "chains", "seed", "backend", "exact")}
-        | {"target_accept": fit.settings.target_accept},
+        "settings": {name: sampler[name] for name in ("tune", "chains", "seed", "backend", "exact")}
+        | {"target_accept": fit.settings.target_accept, "draws": fit.settings.draws},
+        "first_draws": fit.first_draws,
         "fixed_accept": fit.fixed_accept,
         "parameters": list(fit.posteriors[0].draws.values),
         "notes": {

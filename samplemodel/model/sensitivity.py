@@ -1,6 +1,6 @@
 """Refits a sample model under other assumptions, and measures how far its answers move."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +8,6 @@ import numpy as np
 import pandas as pd
 
 from samplemodel.bayes import compat
-from samplemodel.bayes.priors import InheritedPriors, Prior
-from samplemodel.bayes.selection.base import ClusterSelection, SelectionModel
-from samplemodel.bayes.selection.flexible_size import FlexibleSize
-from samplemodel.bayes.selection.heavy_tailed_size import HeavyTailedSize
-from samplemodel.bayes.selection.lognormal_propensity import LognormalPropensity
-from samplemodel.bayes.selection.lognormal_size import LognormalSize
-from samplemodel.bayes.specification import Specification
-from samplemodel.bayes.tier import Tier
 from samplemodel.core.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -26,12 +18,18 @@ from samplemodel.core.errors import (
     quietly,
 )
 from samplemodel.core.progress import progress_bar
+from samplemodel.core.steps import joined
+from samplemodel.model.calibration.result import calibrate
 from samplemodel.model.fitted import Fitted
+from samplemodel.model.variants import variants
 from samplemodel.report import plots
-from samplemodel.report.tables import Printable
-from samplemodel.survey.level import Level
+from samplemodel.report.tables import Printable, flattened
 
-Variant = tuple[str, str, dict[str, Any]]
+# A fit's calibrated predictions of each area, and if it can be had that of the whole frame.
+Predictor = Callable[[Fitted], tuple[pd.DataFrame, pd.DataFrame | None]]
+
+AS_FITTED = "as fitted"
+_COLUMNS = ["estimate", "se", "lower", "upper"]
 _PARETO_LIMIT = 0.7
 # In standard deviations: about three Monte Carlo errors of the gap between two runs' interval ends.
 _CLEAR_MOVE = 0.2
@@ -39,106 +37,86 @@ _CLEAR_MOVE = 0.2
 
 @dataclass(eq=False, repr=False)
 class Sensitivity(Printable):
-    """The result of `Fit.sensitivity`.
+    """The result of `Fit.sensitivity`. It prints and plots the moves of the calibrated answer.
 
     Attributes
     ----------
     table
-        A row for each `variant` and `parameter`. `shift` is the move of the estimate in the original posterior's
-        standard deviations. `flips` says that an end of the interval crosses zero, moving by more than 0.2 of those.
+        A row for each `variant` and `parameter`, with the posterior's `estimate`, `se`, `lower` and `upper`. `shift` is
+        the move of the estimate in the original posterior's standard deviations. `flips` says that an end of the
+        interval crosses zero, moving by more than 0.2 of those. The same six for the answer to report are
+        `calibrated_estimate` to `calibrated_flips`.
     loo
         Leave-one-cluster-out comparison with the variants that model the same observed quantities. A positive
         `elpd_difference` favours the variant.
+    areas, national
+        With a frame, the calibrated prediction of each area and of the whole frame: "as fitted", and under each other
+        selection model. `shift` is in the standard errors of the first. Otherwise None.
     """
 
     table: pd.DataFrame
     loo: pd.DataFrame
     notes: tuple[Note, ...]
+    areas: pd.DataFrame | None = None
+    national: pd.DataFrame | None = None
 
     def plot(self) -> Any:
-        """Every shift, with flips marked, as a matplotlib Figure."""
+        """Every shift of the calibrated answer and of the posterior, with flips marked, as a matplotlib Figure."""
         return plots.shifts(self.table)
 
-    def shown_parts(self) -> tuple[str, Mapping[str, str], pd.DataFrame, Iterable[Note]]:
-        rows = [
-            {
-                "variant": f"{name}{'' if moves['converged'].all() else ' (!)'}",
-                "moves most": moves.loc[moves["shift"].abs().idxmax(), "parameter"],
-                "shift": moves.loc[moves["shift"].abs().idxmax(), "shift"],
-                "flips": listing(moves.loc[moves["flips"], "parameter"], 3),
-                **(self.loo.loc[name, ["elpd_difference", "se_difference"]] if name in self.loo.index else {}),
-            }
-            for name, moves in self.table.groupby("variant", sort=False)
+    def flipped(self, calibrated: bool = True) -> str:
+        """In words, the conclusions that flip and under which variants: those of the `calibrated` answer, or else of
+        the posterior.
+
+        Returns
+        -------
+        The text, which is empty if none does.
+        """
+        rows = self.table[self.table["calibrated_flips" if calibrated else "flips"]]
+        found = [
+            f"{name} (under {listing(each['variant'], 3)})" for name, each in rows.groupby("parameter", sort=False)
         ]
-        return "Sensitivity, in posterior standard deviations", {}, pd.DataFrame(rows), self.notes
+        return joined(found) if found else ""
 
+    @property
+    def area_summary(self) -> pd.DataFrame | None:
+        """For each other selection model, the largest `shift` among the sampled and the unsampled areas, and the
+        national one.
+        """
+        if self.areas is None:
+            return None
+        moves = self.areas.assign(size=self.areas["shift"].abs())
+        found = {
+            f"largest, {name}": moves[moves["sampled"] == sampled].groupby("variant", sort=False)["size"].max()
+            for name, sampled in (("sampled", True), ("unsampled", False))
+        }
+        if self.national is not None:
+            national = self.national.groupby("variant", sort=False)["shift"]
+            found["national"] = national.agg(lambda shifts: shifts.iloc[shifts.abs().fillna(0).argmax()])
+        return pd.DataFrame(found).drop(AS_FITTED).dropna(axis=1, how="all")
 
-def _variants(fit: Fitted) -> Iterator[Variant]:
-    spec = fit.posteriors[0].spec
-    for position in range(len(spec.tiers)):
-        yield from _stage_variants(fit, position)
-    yield from _stage_variants(fit, None)
-    for tier in spec.tiers:
-        yield from _prior_variants(spec, tier)
-
-
-def _stage_variants(fit: Fitted, position: int | None) -> Iterator[Variant]:
-    """Other models and fixed strengths for the clusters at `position`, or with None for the units."""
-    spec, draws = fit.posteriors[0].spec, fit.posteriors[0].draws
-    tier = spec.tiers[position or 0]
-    current: SelectionModel | None
-    bound: SelectionModel | None
-    others: list[SelectionModel]
-    if position is None:
-        stage, current, bound = "units", fit.model.unit_selection, spec.unit
-        others = [] if tier.level.is_constant(fit.sample.unit_weight) else [LognormalPropensity()]
-    else:
-        stage, chosen, bound = "areas" if position else "clusters", fit.model.stages.clusters[position], tier.selection
-        current, others = chosen, _size_models(chosen, tier.level)
-
-    def change(other: SelectionModel | None) -> dict[str, Any]:
-        # Priors are written for one model, so this stage's do not carry over to another kind.
-        names = [] if bound is None or type(other) is type(bound) else _prior_names(bound, tier)
-        if other is not None and bound is not None and other.fixed_strength != bound.fixed_strength:
-            fixed = {p.name: p.prior for p in other.bind(tier.population, tier.guide, spec.paper).parameters}
-            names += [tier.prefix + p.name for p in bound.parameters if fixed.get(p.name) != p.prior]
-        priors = InheritedPriors({name: prior for name, prior in spec.user_priors.items() if name not in names})
-        if position is None:
-            return {"unit_selection": other, "priors": priors}
-        return {"cluster_selection": {tier.level.name: other}, "priors": priors}
-
-    for other in [*others, None]:
-        if type(other) is not type(current) and (other or bound):
-            yield "model", f"{stage}: {type(other).__name__ if other else 'ignored'}", change(other)
-    for other in bound.strength_range(draws.upper if position else draws) if bound else []:
-        label = repr(other) if other.fixed_strength is None else f"strength {other.fixed_strength:g}"
-        yield "strength", f"{stage}: {label}", change(other)
-
-
-def _size_models(current: ClusterSelection | None, level: Level) -> list[SelectionModel]:
-    size, pps = (current.size_column, current.selects) if current else (None, True)
-    if not size and np.ptp(np.log(level.weight)) <= 1e-6:
-        return []
-    return [LognormalSize(size, pps), HeavyTailedSize(size, pps), *([FlexibleSize(size)] if pps else [])]
-
-
-def _prior_names(model: SelectionModel, tier: Tier) -> list[str]:
-    printed = [tier.label + name for name in (*model.printed(), *model.aliases())]
-    return [*(tier.prefix + parameter.name for parameter in model.parameters), *printed]
-
-
-def _prior_variants(spec: Specification, tier: Tier) -> Iterator[Variant]:
-    """A tighter, a flatter and a conjugate prior on the variance of the level's first effect."""
-    entry = tier.level.components[0]
-    unit = spec.population.scale / float(np.sqrt(np.mean(tier.level.Z[:, 0] ** 2)))
-    kept = {name: prior for name, prior in spec.user_priors.items() if name not in (entry.sd_name, entry.name)}
-    scale = 0.005 * unit**2
-    for name, prior, label in (
-        (entry.sd_name, Prior("HalfNormal", sigma=unit / 2), f"half-normal({unit / 2:.3g})"),
-        (entry.sd_name, Prior("HalfNormal", sigma=100 * unit), "nearly flat"),
-        (entry.name, Prior("InverseGamma", alpha=0.5, beta=scale), f"inverse-gamma(0.5, {scale:.3g})"),
-    ):
-        yield "prior", f"prior: {name} {label}", {"priors": kept | {name: prior}}
+    def shown_parts(self) -> tuple[str, Mapping[str, str], pd.DataFrame, Iterable[Note | str]]:
+        rows = []
+        for name, moves in self.table.groupby("variant", sort=False):
+            most = moves.loc[moves["calibrated_shift"].abs().fillna(moves["shift"].abs()).idxmax()]
+            rows.append(
+                {
+                    "variant": f"{name}{'' if moves['converged'].all() else ' (!)'}",
+                    "moves most": most["parameter"],
+                    "shift": most["calibrated_shift"],
+                    "flips": listing(moves.loc[moves["calibrated_flips"], "parameter"], 3),
+                    "posterior_shift": moves.loc[moves["shift"].abs().idxmax(), "shift"],
+                    **(self.loo.loc[name, ["elpd_difference", "se_difference"]] if name in self.loo.index else {}),
+                }
+            )
+        legend = ["posterior_shift is the uncalibrated posterior's largest, in its own standard deviations."]
+        if flips := self.flipped(calibrated=False):
+            legend.append(f"The posterior's conclusion flips for {flips}.")
+        if (summary := self.area_summary) is not None and summary.size:
+            moves = (f"{name}: {value:.1f}" for name, value in summary.abs().max().items())
+            legend.append(f"Predictions shift by up to this many standard errors ({'; '.join(moves)}). See areas.")
+        title = "Sensitivity of the calibrated answer, in its standard errors"
+        return title, {}, pd.DataFrame(rows), [*legend, *self.notes]
 
 
 def _observed(fit: Fitted) -> list[str]:
@@ -159,18 +137,39 @@ def _flips(base: pd.DataFrame, other: pd.DataFrame) -> pd.Series:
     return ((other[ends] * base[ends] < 0) & clear).any(axis=1)
 
 
-def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
-    base, variants = fit.summary(level), list(_variants(fit))
-    settings: dict[str, Any] = fit.sampler_arguments() | {"progress": False}
-    notes, parts, compared, reference = (
-        [note for note in fit.notes if note.category is ConvergenceWarning],
-        [],
-        {},
-        _pointwise(fit),
-    )
+def _moves(base: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    shift = (other["estimate"] - base["estimate"]) / base["se"]
+    return other[_COLUMNS].assign(shift=shift, flips=_flips(base, other))
 
-    with progress_bar("Refitting", len(variants), progress) as advance, quietly():
-        for kind, name, changes in variants:
+
+def _calibrated(fit: Fitted, level: float, name: str, notes: list[Note]) -> pd.DataFrame:
+    try:
+        return calibrate(fit).summary(level)
+    except SampleModelError as error:
+        notes.append(Note(f"The model {name} could not be calibrated. {error}", code="sensitivity.not-calibrated"))
+        return fit.summary(level) * np.nan
+
+
+def _stacked(tables: Mapping[str, pd.DataFrame | None]) -> pd.DataFrame | None:
+    """Predictions by variant, with their shifts."""
+    if (base := tables.get(AS_FITTED)) is None:
+        return None
+    moved = {
+        name: table.assign(shift=(table["estimate"] - base["estimate"]) / base["se"].where(base["se"] > 1e-12))
+        for name, table in tables.items()
+        if table is not None
+    }
+    return flattened(pd.concat(moved, names=["variant"]))
+
+
+def sensitivity(fit: Fitted, level: float, progress: bool, predictor: Predictor | None = None) -> Sensitivity:
+    base, others, reference = fit.summary(level), list(variants(fit)), _pointwise(fit)
+    settings: dict[str, Any] = fit.sampler_arguments() | {"progress": False}
+    notes, parts, compared = [note for note in fit.notes if note.category is ConvergenceWarning], [], {}
+    with progress_bar("Refitting", len(others), progress) as advance, quietly():
+        published = _calibrated(fit, level, AS_FITTED, notes)
+        predictions = {AS_FITTED: predictor(fit)} if predictor else {}
+        for kind, name, changes in others:
             try:
                 other = fit.model.changed(**changes).fit(**settings)
             except SampleModelError as error:
@@ -178,16 +177,18 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
                 continue
             finally:
                 advance()
-            table = other.summary(level)
-            moves = table[["estimate", "se", "lower", "upper"]].assign(
-                shift=(table["estimate"] - base["estimate"]) / base["se"],
-                flips=_flips(base, table),
-                converged=other.converged,
-            )
+            moves = _moves(base, other.summary(level)).assign(converged=other.converged)
+            calibrated = _moves(published, _calibrated(other, level, f"with {name}", notes))
+            moves = moves.join(calibrated.add_prefix("calibrated_"))
             parts.append(moves.reset_index().assign(variant=name, kind=kind))
             if reference and kind != "prior" and _observed(other) == _observed(fit) and (found := _pointwise(other)):
                 gap, high = found[0] - reference[0], (found[1] > _PARETO_LIMIT) | (reference[1] > _PARETO_LIMIT)
                 compared[name] = (gap.sum(), gap.std(ddof=1) * len(gap) ** 0.5, int(high.sum()))
+            if predictor and kind == "model":
+                try:
+                    predictions[name] = predictor(other)
+                except SampleModelError as error:
+                    notes.append(Note(f"{name} gave no predictions. {error}", code="sensitivity.no-predictions"))
     table = pd.concat(parts, ignore_index=True)
     table = table[["variant", "kind", *table.columns[:-2]]]
     loo = pd.DataFrame.from_dict(
@@ -207,4 +208,5 @@ def sensitivity(fit: Fitted, level: float, progress: bool) -> Sensitivity:
         text = "The variants keep the paper's priors on the population model, and take the default ones on selection."
         notes.append(Note(text, code="sensitivity.paper-priors"))
     announce(notes)
-    return Sensitivity(table, loo, tuple(notes))
+    areas, national = (_stacked({name: each[k] for name, each in predictions.items()}) for k in (0, 1))
+    return Sensitivity(table, loo, tuple(notes), areas, national)

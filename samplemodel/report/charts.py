@@ -57,12 +57,17 @@ def intervals(
     return charts
 
 
+def has_spread(values: Array) -> bool:
+    """Whether they differ by more than rounding, so that bins can be laid over them."""
+    return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
+
+
 def histogram(observed: Array | float, replicated: Array) -> Histogram | None:
     """Where a statistic lies among its replicates. One that varies with the draw is shown by its gaps from them."""
     centre = float(np.mean(observed))
     values = replicated - observed + centre
     values = values[np.isfinite(values)]
-    if not len(values) or not np.isfinite(centre) or not np.ptp(np.r_[values, centre]):
+    if not len(values) or not np.isfinite(centre) or not has_spread(np.r_[values, centre]):
         return None
     counts, edges = np.histogram(values, _BINS, (min(values.min(), centre), max(values.max(), centre)))
     place = np.interp(centre, edges[[0, -1]], [1, 99])

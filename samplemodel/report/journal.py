@@ -2,6 +2,7 @@
 
 import html
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,14 +22,37 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
+    "\N{MINUS SIGN}": "$-$",
 }
+_SIGNS = {"≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "±": "pm", "×": "times", "∞": "infty", "→": "to"}
+# The Greek letters that have no command of their own.
+_LIKE_LATIN = re.compile("omicron|Alpha|Beta|Epsilon|Zeta|Eta|Iota|Kappa|Mu|Nu|Omicron|Rho|Tau|Chi")
+_KNOWN_TO_PDFLATEX = (
+    "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿŒœŁłĆćČčĞğİıŃńŇňŐőŘřŚśŞşŠšŰűŹźŻżŽžĚě£€°²³µ§¡¿–—‘’“”…"
+)
 # Markup, an underscore that is not inside a word, and what would turn an address into a link.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$^#{}@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 _NUMBER = re.compile(r"(-?[\d.]+(?:e[+-]\d+)?)(\**)")
 
 
+def _latex_character(character: str) -> str:
+    """pdflatex gets a character that it does not know as its code point, and XeTeX and LuaTeX get it as it is."""
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character)
+    command = _SIGNS.get(character)
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")):
+        letter = greek[2].lower().replace("lamda", "lambda")
+        letter = letter if greek[1] == "SMALL" else letter.capitalize()
+        command = None if _LIKE_LATIN.fullmatch(letter) or not "Α" <= character <= "ω" else letter
+    if command:
+        return rf"\ensuremath{{\{command}}}"
+    if character in _KNOWN_TO_PDFLATEX:
+        return character
+    return rf"\ifdefined\Umathcode {character}\else{{[U+{ord(character):04X}]}}\fi{{}}"
+
+
 def latex_text(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(character, character) for character in printable(text)))
+    return re.sub("-(?=-)", "-{}", "".join(map(_latex_character, unicodedata.normalize("NFC", printable(text)))))
 
 
 def markdown_text(text: str) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from samplemodel.core.arrays import Array
 from samplemodel.core.text import printable
+from samplemodel.report.charts import has_spread
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREY, RED = "#0072B2", "#E69F00", "#7F7F7F", "#D55E00"
@@ -74,9 +75,10 @@ def forest(table: pd.DataFrame, level: float, truth: Mapping[str, float] | None)
 def predictive(checks: Sequence[tuple[str, Array, Array, float, str]]) -> Any:
     figure, axes = panels(len(checks), 4, 2.35, 1.6)
     for panel, (name, observed, replicated, p, verdict) in zip(axes, checks, strict=True):
-        edges = np.histogram_bin_edges(np.r_[observed, replicated], 30)
+        known = np.r_[observed, replicated][np.isfinite(np.r_[observed, replicated])]
+        edges = np.histogram_bin_edges(known if len(known) and has_spread(known) else known[:1].round(6), 30)
         counts = np.histogram(replicated, edges)[0]
-        panel.stairs(counts / counts.max(), edges, fill=True, color="#BBBBBB")
+        panel.stairs(counts / max(int(counts.max()), 1), edges, fill=True, color="#BBBBBB")
         if np.ptp(observed) > 2 * (edges[1] - edges[0]):
             counts = np.histogram(observed, edges)[0]
             panel.stairs(counts / counts.max(), edges, color=BLUE, linewidth=1.5)
@@ -91,30 +93,22 @@ def predictive(checks: Sequence[tuple[str, Array, Array, float, str]]) -> Any:
 
 
 def shifts(table: pd.DataFrame) -> Any:
+    """The calibrated answer above, and the posterior below."""
     variants, parameters = table["variant"].unique(), table["parameter"].unique()
     grid = (len(variants), len(parameters))
-    figure, (panel,) = panels(1, 1, 0.62 * grid[1], 0.34 * grid[0] + 1.4, 4.2)
-    values, flips = table["shift"].to_numpy().reshape(grid), table["flips"].to_numpy().reshape(grid)
-    panel.imshow(values, cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto")
-    for (row, column), value in np.ndenumerate(values):
-        text, weight = (
-            f"{round(value, 1) + 0:.1f}{'*' * int(flips[row, column])}",
-            "bold" if flips[row, column] else "normal",
-        )
-        panel.text(
-            column,
-            row,
-            text,
-            ha="center",
-            va="center",
-            fontsize=9,
-            weight=weight,
-            color="white" if abs(value) > 1.2 else "black",
-        )
+    figure, axes = panels(2, 1, 0.62 * grid[1], 0.3 * grid[0] + 1.4, 4.2)
     converged = table["converged"].to_numpy()[:: grid[1]]
-    panel.set_yticks(
-        range(grid[0]), [label(name + " (!)" * (not good), 60) for name, good in zip(variants, converged, strict=True)]
-    )
-    panel.set_xticks(range(grid[1]), [label(name) for name in parameters], rotation=40, ha="right")
-    figure.suptitle("Shift in posterior standard deviations; * marks a conclusion that flips", fontsize=11)
+    names = [label(name + " (!)" * (not good), 60) for name, good in zip(variants, converged, strict=True)]
+    for panel, prefix, title in zip(axes, ("calibrated_", ""), ("Calibrated answer", "Posterior"), strict=True):
+        values, flips = (table[prefix + name].to_numpy().reshape(grid) for name in ("shift", "flips"))
+        panel.imshow(values, cmap="RdBu_r", vmin=-2, vmax=2, aspect="auto")
+        for (row, column), value in np.ndenumerate(values):
+            flip, colour = bool(flips[row, column]), "white" if abs(value) > 1.2 else "black"
+            text = "" if np.isnan(value) else f"{round(value, 1) + 0:.1f}{'*' * flip}"
+            weight = "bold" if flip else "normal"
+            panel.text(column, row, text, ha="center", va="center", fontsize=9, weight=weight, color=colour)
+        panel.set_yticks(range(grid[0]), names)
+        panel.set_xticks(range(grid[1]), [label(name) for name in parameters], rotation=40, ha="right")
+        panel.set_title(title, fontsize=10)
+    figure.suptitle("Shifts in standard errors; * marks a conclusion that flips", fontsize=11)
     return figure

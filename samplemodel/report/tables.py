@@ -20,6 +20,7 @@ _DECIMALS = {
     **dict.fromkeys(
         ("relative_length", "length", "posterior_quantile", "shift", "se_ratio", "bfmi", "cv_gain", "z"), 2
     ),
+    **dict.fromkeys(("posterior_shift", "largest, sampled", "largest, unsampled", "national"), 2),
     **dict.fromkeys(("r_hat", "cv", "direct_cv"), 3),
 }
 

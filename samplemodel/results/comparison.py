@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from samplemodel.core.errors import DataWarning, InputError, Note
-from samplemodel.core.output import PathLike, write_csv
+from samplemodel.core.output import PathLike
+from samplemodel.core.sheets import write_csv
 from samplemodel.report import plots
 from samplemodel.report.tables import Printable
 from samplemodel.results.result import Result, attributed_notes

@@ -8,6 +8,7 @@ import pandas as pd
 
 from samplemodel.core.errors import InputError, Note, listing, require_choice, require_count, require_fraction
 from samplemodel.core.output import PathLike, atomic
+from samplemodel.core.sheets import csv_text
 from samplemodel.core.text import spreadsheet_safe
 from samplemodel.inference.expressions import unknown_parameter
 from samplemodel.report.journal import JournalTable, Row
@@ -98,7 +99,7 @@ class ModelTable:
         flat = self.table.set_axis([spreadsheet_safe(f"{model} {name}") for model, name in self.table.columns], axis=1)
         notes = pd.DataFrame(np.nan, pd.Index(map(str, self.notes), dtype=object), flat.columns)
         rows = pd.concat([flat, notes]).rename(index=spreadsheet_safe)
-        return _written(rows.to_csv(index_label="parameter", lineterminator="\n", float_format="%.15g"), path)
+        return _written(csv_text(rows, index_label="parameter", float_format="%.15g"), path)
 
     def __repr__(self) -> str:
         return self._layout.text()
@@ -233,7 +234,7 @@ def _counts(models: Mapping[str, MultilevelResult]) -> pd.DataFrame:
         for name, result in models.items()
     }
     for name, result in models.items():
-        if (imputations := len(result.sample.imputations)) > 1:
+        if (imputations := max(len(result.sample.imputations), int(result.facts.get("Imputations", 0)))) > 1:
             columns[name]["Imputations"] = imputations
     return pd.DataFrame(columns, dtype=float).loc[_merged([pd.Index(column) for column in columns.values()])]
 

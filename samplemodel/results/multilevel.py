@@ -353,7 +353,10 @@ class MultilevelResult(Result):
     def _models(self) -> list[Model]:
         """One for each imputation."""
         names = self.estimates.names
-        return [Model(part, names, self.outcome_transform, self.effect_law) for part in self.sample.each_response()]
+        return [Model(part, names, self.outcome_transform, self.effect_law) for part in self._each_imputation()]
+
+    def _each_imputation(self) -> Sequence[Sample]:
+        return self.sample.each_response()
 
     @property
     def _model(self) -> Model:

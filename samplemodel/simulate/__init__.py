@@ -19,6 +19,7 @@ from samplemodel.simulate.studies import STUDIES, named_study
 from samplemodel.simulate.studies.areas import area_study
 from samplemodel.simulate.studies.composite import composite_population, composite_sample
 from samplemodel.simulate.studies.el_multilevel import el_population, el_sample
+from samplemodel.simulate.studies.nonresponse import nonresponse_study
 from samplemodel.simulate.studies.pml_logistic import logistic_population, logistic_sample
 from samplemodel.simulate.studies.real import census_study, real_study
 from samplemodel.simulate.studies.rhc import rhc_population, rhc_sample
@@ -45,6 +46,7 @@ __all__ = [
     "logistic_population",
     "logistic_sample",
     "named_study",
+    "nonresponse_study",
     "poverty_files",
     "poverty_population",
     "poverty_sample",

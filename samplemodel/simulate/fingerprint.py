@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import sys
@@ -51,6 +52,8 @@ def _described(value: Any, path: tuple[int, ...]) -> Any:
     if isinstance(value, types.CodeType):
         return inner(value.co_code, value.co_consts, value.co_names)
     if isinstance(value, types.FunctionType):
+        if str(value.__module__).startswith("samplemodel."):
+            value = inspect.unwrap(value)
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         if _is_library(value.__module__):
             return [value.__qualname__, *inner(cells)]

@@ -8,7 +8,7 @@ from typing import Any
 
 from samplemodel._version import __version__
 from samplemodel.core.errors import DataWarning, InputError, Note
-from samplemodel.core.output import PathLike, atomic, writable_directory
+from samplemodel.core.output import PathLike, atomic, cannot_write, writable_directory
 from samplemodel.simulate.fingerprint import fingerprint
 from samplemodel.simulate.study import FIELDS, Study
 
@@ -85,11 +85,14 @@ class Journal:
         """A record that is not `lasting` stays off the disk, so that a resumed study tries it again."""
         self.records[record["scenario"], record["replicate"]] = record
         if self.directory is not None and lasting:
-            with self.path.open("ab") as file:
-                # The break comes first, so that a torn line never spoils the next.
-                file.write(b"\n" + json.dumps(record).encode())
-                file.flush()
-                os.fsync(file.fileno())
+            try:
+                with self.path.open("ab") as file:
+                    # The break comes first, so that a torn line never spoils the next.
+                    file.write(b"\n" + json.dumps(record).encode())
+                    file.flush()
+                    os.fsync(file.fileno())
+            except OSError as error:
+                raise cannot_write(self.path, error, "Free some space, and run again to resume.") from None
 
 
 def _with_every_field(record: dict[str, Any]) -> dict[str, Any]:

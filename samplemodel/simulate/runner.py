@@ -9,10 +9,13 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from samplemodel.analysis.methods import METHODS
 from samplemodel.core.errors import InputError, SampleModelError, announce, require_count
 from samplemodel.core.machine import available_cores
-from samplemodel.core.output import PathLike, write_csv
+from samplemodel.core.output import PathLike
 from samplemodel.core.progress import progress_bar
+from samplemodel.core.sheets import write_csv
+from samplemodel.population.families import FAMILIES
 from samplemodel.simulate.journal import Journal
 from samplemodel.simulate.studies import named_study
 from samplemodel.simulate.study import Scenario, Study, run_replicate
@@ -152,7 +155,7 @@ def _until_a_worker_dies(waiting: list[Task], jobs: int, save: Save) -> list[Tas
     try:
         while waiting or running:
             while waiting and len(running) < 2 * jobs:
-                future = executor.submit(run_replicate, *waiting[-1])
+                future = executor.submit(_Call(waiting[-1]))
                 running[future] = waiting.pop()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 save(future.result())
@@ -207,10 +210,17 @@ def _on_cluster(tasks: Sequence[Task], address: str, save: Save) -> None:
 
 
 class _Call:
-    """Hides a task's arguments from Dask, which would otherwise search them for futures and collections."""
+    """A task, with the families and methods that the user registered, which a worker has not heard of.
+
+    It also hides the task's arguments from Dask, which would otherwise search them for futures and collections.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task = task
+        self.families = {name: kind for name, kind in FAMILIES.items() if not kind.is_builtin()}
+        self.methods = {label: method for label, method in METHODS.items() if not method.is_builtin}
 
     def __call__(self) -> dict[str, Any]:
+        FAMILIES.update(self.families)
+        METHODS.update(self.methods)
         return run_replicate(*self.task)

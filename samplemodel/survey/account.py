@@ -42,8 +42,21 @@ def weight_steps(sample: Sample) -> list[Step]:
     return [Step("weights.columns", text)] + [Step("weights.split", split)] * sample.weights_derived
 
 
-def pooling_steps(sample: Sample, mixed: bool = False) -> list[Step]:
+def assumption(sample: Sample) -> str:
+    """What every answer takes on trust, as no check can see it."""
+    if sample.tilting and (nonresponse := sample.design.nonresponse):
+        return f"We assumed {nonresponse.describe()}, and that the weights hold all other selection."
+    if sample.design.weights_clusters or sample.design.weights_units:
+        return "We assumed that the weights are correct and hold all selection, including any nonresponse."
+    return "We assumed that no selection or nonresponse depends on the outcome, beyond any that is modelled."
+
+
+def pooled_step(count: int, mixed: bool = False) -> Step:
     """For a method that follows Rubin's rules, or whose draws are `mixed`."""
-    text = f"The model was fitted to each of {len(sample.imputations)} imputations or plausible values, and"
+    text = f"The model was fitted to each of {count} imputations or plausible values, and"
     pooled = Step("estimate.pooled", f"{text} the results were pooled {POOLING}.", (POOLING,))
-    return [Step("posterior.mixed", f"{text} their draws were mixed.") if mixed else pooled] * bool(sample.imputations)
+    return Step("posterior.mixed", f"{text} their draws were mixed.") if mixed else pooled
+
+
+def pooling_steps(sample: Sample, mixed: bool = False) -> list[Step]:
+    return [pooled_step(len(sample.imputations), mixed)] * bool(sample.imputations)

@@ -17,12 +17,14 @@ from samplemodel.population.families.base import Family
 from samplemodel.survey.columns import encode_labels, is_number, lookalikes
 from samplemodel.survey.design import Design, as_design
 from samplemodel.survey.formula import Formula, RandomTerm, parse_formula
+from samplemodel.survey.identification import confounded_variances
 from samplemodel.survey.imputations import Imputed, one_imputation
 from samplemodel.survey.level import Level
 from samplemodel.survey.matrices import Matrix, as_variable, build_matrix, require_full_rank
 from samplemodel.survey.record import Survey, read_survey
 from samplemodel.survey.replication import Replication
 from samplemodel.survey.response import fixed_matrix, read_response
+from samplemodel.survey.restarts import restart_notes
 from samplemodel.survey.rows import choose_rows, require_variables
 from samplemodel.survey.sample import Sample, Terms
 from samplemodel.survey.series import PlausibleValues, plausible_series
@@ -78,6 +80,7 @@ def build_sample(
 
 
 def _build(formula: Formula, survey: Survey, family: Family, extra: Sequence[str], derive_weights: bool) -> Sample:
+    is_new = survey.origin is None
     survey, found = choose_rows(survey, [*_variables(formula), *extra], [], [term.columns for term in formula.random])
     order, nesting = _nest(formula, found.table)
     survey, table = replace(survey, held=survey.held[order]), found.table.iloc[order]
@@ -104,12 +107,20 @@ def _build(formula: Formula, survey: Survey, family: Family, extra: Sequence[str
     )
     for version in sample.each_response() if sample.imputed_terms else [sample]:
         _require_identified(version)
+    if (fault := confounded_variances(sample)) and is_new:
+        raise InputError(fault)
+    # A fit that an earlier release saved must still open.
+    further = [Note(fault, DataWarning, "data.not-identified")] if fault else []
+    further += restart_notes(sample) if is_new else []
+    if further:
+        survey = replace(sample.survey, notes=(*sample.survey.notes, *further))
+        sample = replace(sample, survey=survey, notes=(*sample.notes, *further))
     for holder in (sample, survey, fixed, sample.first_stage, sample.psus, *sample.levels, *sample.imputed_terms):
         for field in fields(holder):  # type: ignore[arg-type]
             if isinstance(array := getattr(holder, field.name), np.ndarray):
                 array.flags.writeable = False
     sample.sampling  # noqa: B018  Replicates that do not suit the design are refused now.
-    return sample
+    return sample.assuming(survey.design.nonresponse)
 
 
 def _variables(formula: Formula) -> list[str]:

@@ -10,6 +10,8 @@ import pandas as pd
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, listing, suggestion
 
+_TRANSPORT_ZERO = 16.0**-65
+
 
 def folded(name: object) -> str:
     return unicodedata.normalize("NFC", " ".join(str(name).split())).casefold()
@@ -78,8 +80,28 @@ def take_columns(data: pd.DataFrame, names: Iterable[str], where: str = "the dat
         if not is_number(column):
             blanks = [value for value in column.dropna().unique() if isinstance(value, str) and not value.strip()]
             column = column.mask(column.isin(blanks)) if blanks else column
-        taken[name] = column.array
+        taken[name] = as_meant(column).array
     return pd.DataFrame(taken, index=data.index)
+
+
+def as_meant(column: pd.Series, single: bool = False) -> pd.Series:
+    """Undoes what a format did to the numbers. `single` says that they were once stored in single precision.
+
+    That turns 5.7 into 5.6999998, which lies on the other side of a cut at 5.7. And pandas reads the zeros of a SAS
+    transport file as 5.4e-79.
+    """
+    if not pd.api.types.is_float_dtype(column.dtype):
+        return column
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if not (single or column.dtype.itemsize < 8):  # type: ignore[union-attr]
+        return column.mask(bent, 0.0) if (bent := values == _TRANSPORT_ZERO).any() else column
+    with np.errstate(all="ignore"):
+        magnitude = np.floor(np.log10(np.abs(values)))
+        for digits in (7, 6):
+            unit = 10.0 ** np.clip(digits - 1 - magnitude, 0, 22)
+            rounded = np.round(values * unit) / unit
+            values = np.where(rounded.astype(np.float32) == values.astype(np.float32), rounded, values)
+    return pd.Series(values, column.index, name=column.name)
 
 
 def is_number(column: pd.Series) -> bool:

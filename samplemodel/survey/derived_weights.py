@@ -60,7 +60,7 @@ def _from_final_weight(
             ]
         )
     if design.weight_split is None and psus.enumerated and len(levels) == 1:
-        text = f"Each {clusters.name} holds whole strata and so was not sampled: all of {name!r} goes to the units."
+        text = f"Each {clusters.name} spans strata and so was not sampled: all of {name!r} goes to the units."
         return Derived(notes=[Note(text, code="weights.no-split")])
     if design.weight_split is None and not allowed:
         text = (

@@ -6,11 +6,12 @@ from numbers import Real
 from typing import Any
 
 from samplemodel.core.errors import InputError, require_choice
+from samplemodel.survey.nonresponse import Nonresponse
 from samplemodel.survey.replication import Replication
 
 LONELY_RULES = ("merge", "adjust", "average", "certainty", "fail")
 _WEIGHTS = ("cluster_weight", "cluster_prob", "unit_weight", "unit_prob", "overall_weight")
-_SETTINGS = ("lonely_psu", "weight_split", "replication")
+_SETTINGS = ("lonely_psu", "weight_split", "replication", "nonresponse")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +39,7 @@ class Design:
         The stratum's number of PSUs in the population, or its sampling fraction if at most 1. A stratum with
         fraction 1 was taken with certainty.
     lonely_psu
-        For a stratum of one PSU: "merge" it with others, "adjust" (centre its score on zero), give it the "average"
+        For a stratum of one PSU: "merge" it with others, "adjust" (centre it on the mean PSU), give it the "average"
         variance of the other strata, take it as drawn with "certainty", or "fail".
     weight_split
         With only an `overall_weight`, a cluster's weight is the mean of its rows' weights to this power, from 0 (all
@@ -46,6 +47,8 @@ class Design:
     replication
         `ReplicateWeights`, `JackknifeZones` or a `Bootstrap`. Every design-based error then comes from the replicates,
         also those of calibration and of direct estimates.
+    nonresponse
+        A `Nonresponse` that the weights missed. Every estimate and prediction then allows for it.
 
     Examples
     --------
@@ -65,6 +68,7 @@ class Design:
     lonely_psu: str = "merge"
     weight_split: float | None = None
     replication: Replication | None = None
+    nonresponse: Nonresponse | None = None
 
     def __post_init__(self) -> None:
         require_choice("lonely_psu", self.lonely_psu, LONELY_RULES)
@@ -72,6 +76,10 @@ class Design:
             raise InputError(
                 "replication must be None (the sandwich), Bootstrap(...), ReplicateWeights(...) or "
                 f"JackknifeZones(...), not {self.replication!r}."
+            )
+        if self.nonresponse is not None and not isinstance(self.nonresponse, Nonresponse):
+            raise InputError(
+                f"nonresponse must be None or a Nonresponse(unit_rate=..., unit_odds=...), not {self.nonresponse!r}."
             )
         for argument, value in self._named().items():
             per_level = argument.startswith("cluster") and isinstance(value, Mapping)

@@ -15,6 +15,7 @@ from samplemodel.survey.psus import Psus
 from samplemodel.survey.record import Survey
 from samplemodel.survey.rows import Levels, choose_rows
 from samplemodel.survey.sampling import Sampling, given_weights
+from samplemodel.survey.tilt import Respondents, tilt_notes
 from samplemodel.survey.weight_checks import column_notes
 
 _FEWEST_SHARED_WEIGHTS = 10
@@ -22,13 +23,17 @@ _FEWEST_SHARED_WEIGHTS = 10
 
 @dataclass(frozen=True, eq=False)
 class FinalWeights:
-    """`tables` has the columns used, for each imputation. The members of `sampling` are the rows of `survey`."""
+    """`tables` has the columns used, for each imputation. The members of `sampling` are the rows of `survey`.
+
+    Under assumed nonresponse, `factors` has a column of factors on their weights for each imputation.
+    """
 
     survey: Survey
     tables: list[pd.DataFrame]
     sampling: Sampling
     facts: dict[str, str]
     notes: list[Note]
+    factors: Array | None = None
 
 
 def read_final_weights(
@@ -48,6 +53,21 @@ def read_final_weights(
     facts |= {"Imputations": str(len(found.labels))} if found.labels else {}
     sampling = Sampling.of(survey, table, psus, np.arange(len(table)), weight)
     return FinalWeights(survey, found.each(), sampling, facts, notes)
+
+
+def with_nonresponse(rows: FinalWeights, responses: Array, levels: Levels = ()) -> FinalWeights:
+    """Allow for the design's nonresponse. Its clusters are the lowest of a model's `levels`, or else the PSUs."""
+    design, table, weight = rows.survey.design, rows.tables[0], rows.sampling.weight
+    nonresponse, tilts = design.nonresponse, []
+    name = ":".join(levels[-1]) if levels else design.psu
+    if nonresponse is not None and nonresponse.stages:
+        if name is None and "cluster" in nonresponse.stages:
+            raise InputError("The nonresponse of clusters needs to know them. Name their column as the Design's psu.")
+        cluster = group_codes(table, levels[-1]) if levels else rows.sampling.psus.of * bool(name)
+        cluster = np.unique(cluster, return_inverse=True)[1]
+        tilts = [Respondents.of(table, design, weight, cluster, y).tilt(nonresponse) for y in responses.T]
+    notes = [*rows.notes, *tilt_notes(nonresponse, name, weight, tilts[0] if tilts else None)]
+    return replace(rows, notes=notes, factors=np.column_stack([tilt.overall for tilt in tilts]) if tilts else None)
 
 
 def require_psus(rows: FinalWeights) -> FinalWeights:

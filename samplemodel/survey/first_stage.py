@@ -1,5 +1,7 @@
 """Reads the PSUs and strata of a survey's rows, and joins those that share a cluster."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -13,7 +15,7 @@ from samplemodel.survey.psus import WHOLE, Psus, merge_strata
 from samplemodel.survey.record import Survey
 
 ONE_STRATUM = "all"
-_LARGE_FRACTION = 0.5
+_LARGE_FRACTION, _ENOUGH_PSUS, _MOSTLY = 0.5, 20, 0.5
 
 
 def stratum_codes(table: pd.DataFrame, design: Design) -> tuple[Array, Array]:
@@ -32,10 +34,13 @@ def _ids(survey: Survey) -> pd.DataFrame:
 def read_psus(survey: Survey, cluster: Array | None = None) -> Psus:
     """The design's PSUs, with the rows as members. Their ids may restart in a stratum.
 
-    If the design names none, each row's `cluster` is its PSU, or else the row itself.
+    If the design names none, each row's `cluster` is its PSU. Without clusters, or with areas that cut across the
+    strata and so were never drawn, it is the row itself.
     """
     table, design, empty = _ids(survey), survey.design, survey.omitted.empty_psus
     row_stratum, labels = stratum_codes(table, design)
+    if cluster is not None and not design.weights_clusters and _crossing(row_stratum, cluster) > _MOSTLY:
+        cluster = None
     ids = encode_labels(table[design.psu])[0] if design.psu else np.arange(len(table)) if cluster is None else cluster
     _, first, row_psu = np.unique(row_stratum * (ids.max() + 1) + ids, return_index=True, return_inverse=True)
     if len(first) < 2:
@@ -55,15 +60,46 @@ def cluster_psus(survey: Survey, cluster: Array, cluster_name: str) -> Psus:
     psus, design, starts = read_psus(survey, cluster), survey.design, group_starts(cluster)
     if constant_within(psus.of, cluster, starts).all():
         return psus.among(starts)
-    crossed = _crossed(psus.stratum[psus.of], cluster)
+    crossing = _crossing(psus.stratum[psus.of], cluster)
+    crossed = crossing > 0
     ids = encode_labels(survey.column(design.psu))[0] if design.psu else cluster
-    if crossed and constant_within(ids, cluster, starts).all():
+    are_areas = crossing > _MOSTLY and not design.weights_clusters
+    if crossed and constant_within(ids, cluster, starts).all() and (design.psu or not are_areas):
         raise InputError(
             f"strata {design.strata!r} varies within {cluster_name}. If cluster ids restart in each stratum, write "
             f"(1 | {design.strata}:{cluster_name}). If a cluster truly spans strata, name the PSUs with psu=, or "
             "leave out strata, which is conservative."
         )
-    return _join(psus, cluster, starts, cluster_name, crossed)
+    joined = _join(psus, cluster, starts, cluster_name, crossed)
+    if joined.occupied.sum() < min(_ENOUGH_PSUS, len(starts) / 2, psus.occupied.sum() / 2):
+        joined = _by_main_part(psus, cluster, starts, cluster_name, crossed) or joined
+    return replace(joined, given=psus.counts, enumerated=joined.enumerated or are_areas)
+
+
+def _by_main_part(by_row: Psus, cluster: Array, starts: Array, cluster_name: str, crossed: bool) -> Psus | None:
+    """Where overlaps would chain nearly all PSUs together, each PSU or cluster counts as lying where most of it does.
+
+    It is None if that would misplace half of the rows.
+    """
+    clusters_are_larger = len(starts) <= by_row.occupied.sum()
+    small, large = (by_row.of, cluster) if clusters_are_larger else (cluster, by_row.of)
+    home = np.ravel(sparse.csr_array((np.ones(len(small)), (small, large))).argmax(axis=1))
+    if (astray := float(np.mean(home[small] != large))) > 0.5:
+        return None
+    if clusters_are_larger:
+        _, first, part = np.unique(by_row.of * len(starts) + cluster, return_index=True, return_inverse=True)
+        whole = by_row.of[first]
+        parts = replace(by_row, of=part, stratum=by_row.stratum[whole], fraction=by_row.fraction[whole])
+        psus = _join(parts, cluster, starts, cluster_name, crossed)
+    else:
+        psus = replace(by_row, of=home)
+    text = (
+        f"PSUs and {cluster_name} cut across each other. The variance takes "
+        f"{f'each {cluster_name}' if clusters_are_larger else 'each PSU'} as independent, and so ignores what "
+        f"{astray:.0%} of the rows share with others across that border. The survey's own replicates would "
+        "allow for it."
+    )
+    return replace(psus, remarks=(*psus.remarks, Note(text, ApproximationWarning, "variance.crossed-psus")))
 
 
 def _fractions(table: pd.DataFrame, design: Design, row_stratum: Array, labels: pd.Index, counts: Array) -> Array:
@@ -110,10 +146,11 @@ def _linked(left: Array, right: Array, count: int) -> Array:
     return np.unique(connected_components(graph, directed=False)[1][:count], return_inverse=True)[1]
 
 
-def _crossed(stratum: Array, cluster: Array) -> bool:
-    """Whether some cluster spans strata, of which one holds other clusters too."""
+def _crossing(stratum: Array, cluster: Array) -> float:
+    """The share of the rows whose cluster spans strata, of which one holds other clusters too."""
     strata, clusters = np.divmod(np.unique(stratum * (cluster.max() + 1) + cluster), cluster.max() + 1)
-    return bool(np.any((np.bincount(strata)[strata] > 1) & (np.bincount(clusters)[clusters] > 1)))
+    shared = (np.bincount(strata)[strata] > 1) & (np.bincount(clusters)[clusters] > 1)
+    return float(np.isin(cluster, clusters[shared]).mean())
 
 
 def _join(by_row: Psus, cluster: Array, starts: Array, cluster_name: str, crossed: bool) -> Psus:

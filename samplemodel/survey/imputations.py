@@ -158,9 +158,8 @@ def _require_shared(tables: Sequence[pd.DataFrame], labels: Sequence[str], colum
                 row = int(np.argmin(same))
                 raise InputError(
                     f"Column {name!r} is {table[name].iloc[row]} in row {table.index[row]} of {label}, but "
-                    f"{first[name].iloc[row]} in the same place of {labels[0]}. Clusters, weights and the "
-                    "subset must be the same in every imputation: sort them alike, and define a subset by columns "
-                    "that were not imputed."
+                    f"{first[name].iloc[row]} in the same place of {labels[0]}. Clusters and weights must be the "
+                    "same in every imputation: sort them alike."
                 )
 
 

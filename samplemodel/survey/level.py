@@ -1,5 +1,6 @@
 """One level of a sample's clusters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -77,3 +78,8 @@ class Level(RandomEffects):
                 f"({values[self.starts[cluster]]}, {values[row]}). {remedy}"
             )
         return values[self.starts]
+
+
+def weight_above_rows(levels: Sequence[Level]) -> Array:
+    """For each row, the product of its clusters' weights."""
+    return np.prod([level.weight[level.index] for level in levels], axis=0)

@@ -22,6 +22,7 @@ class Psus:
     `stratum` and `fraction`, the sampling fraction, have an entry for each PSU, and `labels` one for each stratum.
     `rule` is the design's `lonely_psu`. `joined` counts the design's PSUs that were joined to others because they
     share a cluster, and `enumerated` says that every cluster holds whole strata, and so was not sampled.
+    `given` counts the PSUs in each stratum as the file has them, if they were joined.
     """
 
     of: Array
@@ -32,6 +33,7 @@ class Psus:
     joined: int = 0
     enumerated: bool = False
     remarks: tuple[Note, ...] = ()
+    given: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stratum)
@@ -112,7 +114,7 @@ class Psus:
         counts = np.bincount(stratum)
         means = scatter_sum(totals, stratum, len(counts)) / counts[:, None]
         if self.rule in ("merge", "adjust") and stratum is self.stratum:
-            means[self.lonely] = totals.mean(axis=0) if self.rule == "merge" else 0
+            means[self.lonely] = totals.mean(axis=0)
         factor = (counts / np.maximum(counts - 1, 1))[stratum] * (1 - self.fraction) * self.inflation
         return (totals - means[stratum]) * np.sqrt(factor)[:, None]
 
@@ -147,7 +149,7 @@ class Psus:
             text = f"{start} {rule}, which overstates the variance; {advice}."
             return [*self.remarks, Note(text, ApproximationWarning, "variance.lonely-psu")]
         rule = {
-            "adjust": "Its score is centred on zero, which overstates the variance.",
+            "adjust": "Its score is centred on the mean of all PSUs, which overstates the variance.",
             "average": "It adds the mean variance of the other strata.",
             "certainty": "It is taken as certain, and adds no variance, not even from sampling within it.",
         }.get(self.rule, "")

@@ -82,6 +82,19 @@ class Survey:
         notes = [note for note in self.notes if note.code != "data.part-of-series"]
         return replace(self, plausible_values=series, notes=(*notes, *unnamed_notes(series, self.tables[0].columns)))
 
+    def each_imputation(self) -> dict[str, "Survey"]:
+        """By its label, each as plain data."""
+        found = self.read(list(self.plausible_values))
+        surveys = {}
+        for number, (label, values) in enumerate(zip(found.labels, found.each(), strict=True)):
+            table = self.tables[number % len(self.tables)].set_axis(self.tables[0].index)
+            table = table.drop(
+                columns=[match_column(name, table.columns) for name in self.plausible_values], errors="ignore"
+            )
+            table = table.assign(**{name: values[name].array for name in self.plausible_values})
+            surveys[label] = replace(self, tables=(table,), imputations=(), marker=None, plausible_values={})
+        return surveys
+
     def only(self, names: Sequence[str]) -> "Survey":
         """A survey of its own, with just this view's rows and these columns."""
         tables = tuple(take_columns(table, names).iloc[self.held] for table in self.tables)

@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from samplemodel.core import limits
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import (
     ApproximationWarning,
@@ -32,7 +33,11 @@ METHODS = {
     "paired-jackknife": "the paired jackknife",
     "brr": "balanced repeated replication",
     "bootstrap": "the bootstrap",
+    "sdr": "successive differences",
 }
+
+
+_MOST_NEGATIVE = 0.02
 
 
 class Refitting(Replication):
@@ -50,7 +55,7 @@ class Refitting(Replication):
             for level in reversed(sample.levels):
                 factors.insert(0, level.mean(left, sample.overall_weight))
                 factor = factors[0][level.index]
-                left = np.divide(left, factor, out=np.ones(len(left)), where=factor > 0)
+                left = np.divide(left, factor, out=np.ones(len(left)), where=factor != 0)
             yield full.times(left, factors)
 
 
@@ -75,6 +80,7 @@ def _resample_psus(psus: Psus, rng: np.random.Generator) -> Array:
     if psus.rule == "adjust":
         lonely = psus.lonely[psus.stratum]
         factor[lonely] = 2 * rng.integers(2, size=lonely.sum())
+        factor /= factor.mean() or 1
     return 1 + np.sqrt(1 - psus.fraction) * (factor - 1)
 
 
@@ -120,11 +126,13 @@ class Bootstrap(Refitting):
 
         psus = rows.psus
         psus.require_variance()
+        cells, remedy = self.replicates * len(psus), "Use fewer replicates."
+        limits.require_within(cells, limits.STORED_VALUES, "Replicates times PSUs", remedy)
         words = f"{self.replicates} bootstrap replicates of the {len(psus):,} primary sampling units"
         text = "Units are resampled where a model is refitted. Calibration and direct estimates resample only PSUs."
         notes = psus.notes(merge=True) + [Note(text, code="variance.units-resampled")] * self.resample_units
         freedom = float(min(psus.freedom, self.replicates - 1))
-        return Replicates(factors, self.scales() * psus.inflation, freedom, words, notes)
+        return Replicates(factors, self.scales() * psus.inflation, freedom, words, notes, random=True)
 
     def scales(self) -> Array:
         """Each replicate's factor in the variance."""
@@ -143,8 +151,8 @@ class ReplicateWeights(Refitting):
     names
         Their columns, or a range such as "W_FSTURWT1..80".
     method
-        "jackknife" (delete one: scale (R - 1)/R), "paired-jackknife" (scale 1), "brr" (scale 1/(R (1 - fay)²)) or
-        "bootstrap" (scale 1/R).
+        "jackknife" (delete one: scale (R - 1)/R), "paired-jackknife" (scale 1), "brr" (scale 1/(R (1 - fay)²)),
+        "bootstrap" (scale 1/R) or "sdr" (successive differences, as in the American Community Survey: scale 4/R).
     fay
         Fay's factor for "brr"; 0.5 in PISA.
     scale
@@ -171,9 +179,9 @@ class ReplicateWeights(Refitting):
 
     def _column(self, table: pd.DataFrame, name: str) -> Array:
         values = numbers(table[name], "The replicate weight")
-        if not np.all(np.isfinite(values) & (values >= 0)):
-            raise InputError(f"The replicate weight {name!r} must be finite, and never negative.")
-        return np.where(values > NEGLIGIBLE, values, 0)
+        if not np.isfinite(values).all():
+            raise InputError(f"The replicate weight {name!r} must be finite.")
+        return np.where(np.abs(values) > NEGLIGIBLE, values, 0)
 
     def vet(self, table: pd.DataFrame, weights: Mapping[str, Array]) -> Vetting:
         """The weight that the replicates perturb: the one to which their centre is proportional."""
@@ -181,6 +189,13 @@ class ReplicateWeights(Refitting):
         columns = [self._column(table, name) for name in self.names]
         if empty := [name for name, values in zip(self.names, columns, strict=True) if not values.any()]:
             raise InputError(f"The replicate weight {empty[0]!r} is zero in every row. Check that it is one.")
+        negative = np.sum([values < 0 for values in columns], axis=0)
+        if negative.sum() > _MOST_NEGATIVE * count * len(table) or negative.max() > count / 2:
+            raise InputError(
+                f"The replicate weights are negative in {negative.sum():,} cells, most often in row "
+                f"{table.index[negative.argmax()]}. A few may be, but so many suggest a missing code. Declare it "
+                "as one."
+            )
         centres = [reduce(np.add, columns) / count, *([np.median(columns, axis=0)] if "jack" in self.method else [])]
         fits = []
         for (name, base), centre in itertools.product(weights.items(), centres):
@@ -189,6 +204,8 @@ class ReplicateWeights(Refitting):
         misfit, name, level = min(fits, key=lambda fit: fit[0], default=(np.inf, "", 1.0))
         # A jackknife counts any shift that its replicates share once for each of them.
         allowed = {"bootstrap": 0.1 + 2 / count**0.5, "brr": 0.1 + 1 / count}.get(self.method, 0.1 / count**0.5)
+        # Scales that add up to as little as Fay's count such a shift no more than his do, whatever they are called.
+        allowed = max(allowed, 0.1 + 1 / count) if self.scales().sum() < 4.01 else allowed
         if misfit > allowed:
             raise InputError(
                 "The replicate weights average to neither the overall weight nor the cluster weight. Check the Design; "
@@ -197,7 +214,9 @@ class ReplicateWeights(Refitting):
         # Near 1 the level is only noise, which would shift every replicate of a total.
         level = 1.0 if abs(level - 1) < 0.1 else level
         replaced = Note(f"The replicate weights are taken to replace the {name}.", code="variance.replicated-weight")
-        return Vetting(name, float(level), (replaced, *self._check_scale(columns, weights[name] * level)))
+        text = f"{negative.sum():,} replicate weights are negative, and are used as they stand."
+        notes = [replaced, *[Note(text, code="variance.negative-replicates")] * bool(negative.any())]
+        return Vetting(name, float(level), (*notes, *self._check_scale(columns, weights[name] * level)))
 
     def _check_scale(self, columns: list[Array], base: Array) -> list[Note]:
         """Under every method, Σ scale (replicate/weight - 1)² is about 1 in each row that is resampled."""
@@ -224,7 +243,7 @@ class ReplicateWeights(Refitting):
         return Replicates(
             lambda: (self._column(rows.table, name) / base for name in self.names),
             self.scales(),
-            float(min(rows.psus.freedom, count - 1)),
+            count - 1.0,
             f"the survey's {count} replicate weights ({names}), by {method}",
             [*vetting.notes, *_unused_fpc(rows.psus)],
         )
@@ -232,7 +251,7 @@ class ReplicateWeights(Refitting):
     def scales(self) -> Array:
         """Each replicate's factor in the variance."""
         count = len(self.names)
-        by_method = [(count - 1) / count, 1.0, 1 / (count * (1 - self.fay) ** 2), 1 / count]
+        by_method = [(count - 1) / count, 1.0, 1 / (count * (1 - self.fay) ** 2), 1 / count, 4 / count]
         return np.ones(count) * (by_method[list(METHODS).index(self.method)] if self.scale is None else self.scale)
 
     def describe(self) -> str:

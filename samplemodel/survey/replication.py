@@ -11,6 +11,8 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import Note
 from samplemodel.survey.psus import Psus
 
+_ROWS_A_REPLICATE, _RANK_TOLERANCE = 50, 1e-5
+
 
 @dataclass(frozen=True)
 class Vetting:
@@ -35,7 +37,8 @@ class WeightedRows:
 class Replicates:
     """The variance is Σ scale_r (θ_r - θ)(θ_r - θ)'. `factors()` gives each replicate's factor on every row's weight.
 
-    `words` describe them for a paper, and `notes` say what they assume.
+    `words` describe them for a paper, and `notes` say what they assume. `freedom` is the most that any rows have.
+    `random` marks those that we draw ourselves, whose rank says no more than the PSUs do.
     """
 
     factors: Callable[[], Iterable[Array]]
@@ -43,9 +46,30 @@ class Replicates:
     freedom: float
     words: str
     notes: list[Note]
+    random: bool = False
 
     def among(self, rows: Array) -> "Replicates":
         return replace(self, factors=lambda: (factor[rows] for factor in self.factors()))
+
+    def freedom_in(self, group: Array) -> Array:
+        """For each group of rows, the rank of its replicate weights less one, but at least 1."""
+        if self.random:
+            return np.full(group.max() + 1, self.freedom)
+        mixing = np.random.default_rng(0).random(len(self.scales))
+        pattern = sum(each * factor.round(5) for each, factor in zip(mixing, self.factors(), strict=True))
+        first = np.flatnonzero(~pd.DataFrame({"group": group, "pattern": pattern}).duplicated())
+        first = first[np.argsort(group[first], kind="stable")]
+        # So many different rows have all the rank that more would.
+        members = [
+            rows[:: -(-len(rows) // (_ROWS_A_REPLICATE * len(mixing)))]
+            for rows in np.split(first, np.cumsum(np.bincount(group[first]))[:-1])
+        ]
+        chosen = np.concatenate(members)
+        matrices = np.split(np.column_stack([f[chosen] for f in self.factors()]), np.cumsum([*map(len, members)])[:-1])
+        ranks = [
+            np.sum((sizes := np.linalg.svd(each, compute_uv=False)) > _RANK_TOLERANCE * sizes[0]) for each in matrices
+        ]
+        return np.clip(np.array(ranks) - 1.0, 1, self.freedom)
 
     def of_groups(self, group: Array, weight: Array) -> tuple[Array, Array]:
         """The factors on the groups' total weights, as (replicates, groups); and how far each is resampled inside.

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from samplemodel.core.arrays import Array
-from samplemodel.core.errors import InputError, Note
+from samplemodel.core.errors import DataWarning, InputError, Note
 from samplemodel.population.families.base import Family, Response
-from samplemodel.survey.columns import is_number, numbers
+from samplemodel.survey.columns import folded, is_number, numbers
 from samplemodel.survey.formula import Formula
 from samplemodel.survey.matrices import Matrix, as_variable, build_matrix, require_full_rank
+
+_HUGE_COUNT = 1e7
 
 
 def read_response(
@@ -30,7 +32,18 @@ def read_response(
     for name, column in zip(plausible or [label], response.values.T, strict=True):
         _require_possible(name, column, bound, table.index)
     bound, remarks = family.bind(response)
-    return response.values, bound, [*notes, *remarks]
+    return response.values, bound, [*notes, *remarks, *_huge_count_notes(label, response.values, bound)]
+
+
+def _huge_count_notes(name: str, y: Array, family: Family) -> list[Note]:
+    if family.linear or family.categories or y.max() < _HUGE_COUNT:
+        return []
+    text = (
+        f"{name} reaches {y.max():.3g}. With counts so large, rounding in the likelihood can make standard errors far "
+        f"off, and real data are rarely as regular as a {family.name} law says. For amounts such as money, use "
+        "family='gaussian' with transform='log'."
+    )
+    return [Note(text, DataWarning, "data.huge-counts")]
 
 
 def fixed_matrix(formula: Formula, table: pd.DataFrame, family: Family) -> Matrix:
@@ -100,7 +113,9 @@ def _levels(columns: list[pd.Series]) -> tuple[list[object], bool]:
         if first.cat.ordered:
             return list(first.cat.categories), True
         return [level for level in first.cat.categories if any((column == level).any() for column in columns)], False
-    return sorted({level for column in columns for level in column.unique()}, key=str), False
+    return sorted(
+        {level for column in columns for level in column.unique()}, key=lambda level: (folded(level), str(level))
+    ), False
 
 
 def _require_possible(name: str, y: Array, family: Family, rows: pd.Index) -> None:

@@ -12,8 +12,10 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.survey.columns import group_codes, numbers
 from samplemodel.survey.design import Design
+from samplemodel.survey.doubts import doubts_about
 from samplemodel.survey.first_stage import stratum_codes
 from samplemodel.survey.imputations import Imputed, stacking_notes
+from samplemodel.survey.missing_codes import code_notes
 from samplemodel.survey.record import Omitted, Survey
 from samplemodel.survey.replication import Vetting
 from samplemodel.survey.sampling import given_weights
@@ -21,10 +23,19 @@ from samplemodel.survey.weight_checks import NEGLIGIBLE, weight_values
 
 Levels = Sequence[Sequence[str]]
 
+# Below this share, rows that only some imputations lack are taken as failures to impute, and are dropped from all.
+_STRAY_BLANKS = 0.01
+
+
+class RowsDiffer(InputError):
+    """The imputations of `survey` have different rows or groups, so each must be analysed by itself."""
+
+    survey: Survey
+
 
 def require_variables(survey: Survey, variables: Sequence[str]) -> None:
     """Refuse plausible values of anything but these."""
-    if unknown := [name for name in survey.plausible_values if name not in variables]:
+    if unknown := [name for name in survey.plausible_values if name not in (*variables, survey.design.subset)]:
         raise InputError(
             f"plausible_values names {unknown[0]!r}, which is neither the response nor a covariate. Its keys are "
             "variables of the formula, as in plausible_values={'math': 'PV1..10MATH'} for 'math ~ ...'."
@@ -39,6 +50,8 @@ def choose_rows(
     `variables` may be imputed, and the `shared` columns may not. `levels` gives each level's grouping columns.
     """
     design, groups = survey.design, list(dict.fromkeys(column for level in levels for column in level))
+    if survey.origin is None and (survey.imputations or survey.plausible_values):
+        _require_same_rows(survey, variables, [name for name in (design.subset, *shared) if name])
     found = survey.read(variables, [*groups, *design.columns(), *shared])
     if survey.origin is not None:
         if found.table.isna().any(axis=None) or _weightless(found.table, design, 0.0).any():
@@ -49,12 +62,32 @@ def choose_rows(
         return survey, found
     keep, omitted, notes = _usable(found.table, survey, levels, groups)
     table = found.table[keep]
+    first = list(dict.fromkeys(found.series.get(name, [name])[0] for name in variables))
     if not survey.imputations:
-        first = [found.series.get(name, [name])[0] for name in variables]
         notes += stacking_notes(survey.tables[0], table, groups or list(filter(None, [design.psu])), first)
+    notes += code_notes(table[[name for name in first if name not in (*groups, *design.columns())]])
+    notes += doubts_about(survey.tables[0], [*variables, *shared, *groups, *design.columns()])
     vetting, notes = survey.vetting or _vetting(found.table, design), list(dict.fromkeys([*survey.notes, *notes]))
     view = replace(survey, held=survey.held[keep], omitted=omitted, vetting=vetting, notes=tuple(notes), origin=survey)
     return view, replace(found, table=table)
+
+
+def _require_same_rows(survey: Survey, variables: Sequence[str], defining: list[str]) -> None:
+    """`defining` has the subset's column and those of the groups."""
+    found = survey.read([*variables, *defining])
+    causes = [f"Column {name!r} differs" for name in defining if name in found.series]
+    for name, versions in found.series.items():
+        known = found.table[versions].notna().to_numpy()
+        if known.all(axis=1).sum() < (1 - _STRAY_BLANKS) * known.any(axis=1).sum():
+            causes.append(f"The rows in which {name!r} is missing differ")
+    if causes:
+        error = RowsDiffer(
+            f"{causes[0]} between the imputations, and this analysis needs the same rows and groups in all. Call "
+            "direct, pw, pml or another design-based estimator, which analyse each imputation by itself and pool the "
+            "results. Or use only columns that were not imputed to choose the rows."
+        )
+        error.survey = survey
+        raise error
 
 
 def _vetting(table: pd.DataFrame, design: Design) -> Vetting | None:

@@ -16,13 +16,15 @@ from samplemodel.survey.columns import group_codes, is_number, numbers
 from samplemodel.survey.design import Design
 from samplemodel.survey.formula import Formula
 from samplemodel.survey.imputations import one_imputation
-from samplemodel.survey.level import Level
+from samplemodel.survey.level import Level, weight_above_rows
 from samplemodel.survey.matrices import Matrix
+from samplemodel.survey.nonresponse import Nonresponse
 from samplemodel.survey.psus import Psus
 from samplemodel.survey.record import Survey
 from samplemodel.survey.replication import WeightedRows
 from samplemodel.survey.sampling import Sampling, weighted_rows
 from samplemodel.survey.spread import Spread
+from samplemodel.survey.tilt import NONRESPONSE, Respondents, Tilt, ranks, small_cluster_notes, tilt_notes
 from samplemodel.survey.weight_checks import SUSPECT
 
 
@@ -53,13 +55,27 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
+class Tilting:
+    """How assumed nonresponse changed a sample: by the `current` one of `tilts`, which has one for each imputation.
+
+    The rest is as it was given: the weights of the units and of the lowest clusters, and the untransformed outcomes.
+    """
+
+    tilts: tuple[Tilt, ...]
+    unit_weight: Array
+    cluster_weight: Array
+    responses: Array
+    current: int = 0
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """Everything that an estimator may know. `levels` run from the lowest up.
 
     `survey` is the view of its rows, and `table` holds the columns used, in the same order. `design` names any derived
     weights as columns of `table`. `responses` has a column for each of the `imputations`, of which `y` is the current
     one; `series` is as in `Imputed`, and `imputed_terms` has an entry for each imputation, if a covariate is imputed.
-    Only the sample model sets and reads `spread`.
+    Only the sample model sets and reads `spread`. With `tilting`, the weights allow for the design's nonresponse.
     """
 
     formula: Formula
@@ -81,6 +97,7 @@ class Sample:
     imputations: tuple[str, ...]
     imputed_terms: tuple[Terms, ...]
     spread: Spread | None = None
+    tilting: Tilting | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -145,7 +162,7 @@ class Sample:
 
     @cached_property
     def overall_weight(self) -> Array:
-        return np.prod([level.weight[level.index] for level in self.levels], axis=0) * self.unit_weight
+        return weight_above_rows(self.levels) * self.unit_weight
 
     @cached_property
     def cluster_columns(self) -> Array:
@@ -180,14 +197,82 @@ class Sample:
         remedy = "It must be the same in every row of a cluster; check the merge that added it."
         return self.clusters.per_cluster(numbers(self.table[column], role), f"{role} {column!r}", remedy)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Bound replicates cannot be pickled, and are bound again when they are needed."""
+        return {name: value for name, value in vars(self).items() if name != "sampling"}
+
     @cached_property
     def sampling(self) -> Sampling:
         """How the top-level clusters were drawn."""
-        return Sampling.of(self.survey, self.table, self.psus, self.levels[-1].index, self.overall_weight)
+        given = self.as_given.overall_weight
+        sampling = Sampling.of(self.survey, self.table, self.psus, self.levels[-1].index, given)
+        return replace(sampling, weight=self.overall_weight)
 
     @property
     def weighted_rows(self) -> WeightedRows:
-        return weighted_rows(self.survey, self.table, self.psus.among(self.levels[-1].index), self.overall_weight)
+        psus = self.psus.among(self.levels[-1].index)
+        return weighted_rows(self.survey, self.table, psus, self.as_given.overall_weight)
+
+    def assuming(self, nonresponse: Nonresponse | None, responses: Array | None = None) -> "Sample":
+        """The view whose weights allow for this nonresponse, in place of any other.
+
+        It depends on the outcomes on their own scale. Pass those as `responses` if the sample's are transformed.
+        """
+        if nonresponse is None and self.design.nonresponse is None:
+            return self
+        given, tilting = self.as_given, None
+        if nonresponse is not None and nonresponse.stages:
+            responses = self.untransformed if responses is None else responses
+            tilts = tuple(given.respondents(y).tilt(nonresponse) for y in responses.T)
+            tilting = Tilting(tilts, given.unit_weight, given.clusters.weight, responses)
+        notes = tilt_notes(nonresponse, self.clusters.name, given.overall_weight, tilting.tilts[0] if tilting else None)
+        notes += small_cluster_notes(nonresponse, self.clusters.sum(self.trials))
+        return replace(given._labelled(nonresponse), notes=(*given.notes, *notes))._tilted(tilting)
+
+    @property
+    def as_given(self) -> "Sample":
+        """The view without any assumed nonresponse. Its weights say how the respondents were sampled."""
+        return self if self.design.nonresponse is None else self._without_nonresponse
+
+    @cached_property
+    def _without_nonresponse(self) -> "Sample":
+        sample, tilting = self._labelled(None), self.tilting
+        if tilting is None:
+            return sample
+        levels = (replace(self.clusters, weight=tilting.cluster_weight), *self.levels[1:])
+        y = self.responses[:, tilting.current]
+        return replace(sample, y=y, unit_weight=tilting.unit_weight, levels=levels, tilting=None)
+
+    @property
+    def untransformed(self) -> Array:
+        return self.tilting.responses if self.tilting else self.responses
+
+    def respondents(self, y: Array) -> Respondents:
+        """The rows as nonresponse sees them, if they have these outcomes."""
+        trials = self.trials if self.family.has_trials else None
+        y = ranks(y) if self.family.categories else y
+        return Respondents.of(self.table, self.survey.design, self.overall_weight, self.clusters.index, y, trials)
+
+    def _labelled(self, nonresponse: Nonresponse | None) -> "Sample":
+        return replace(
+            self,
+            design=replace(self.design, nonresponse=nonresponse),
+            survey=self.survey.under(replace(self.survey.design, nonresponse=nonresponse)),
+            notes=tuple(note for note in self.notes if not note.code.startswith(NONRESPONSE)),
+        )
+
+    def _tilted(self, tilting: Tilting | None) -> "Sample":
+        if tilting is None:
+            return self
+        tilt = tilting.tilts[tilting.current]
+        clusters = replace(self.clusters, weight=tilting.cluster_weight * tilt.cluster[self.clusters.starts])
+        return replace(
+            self,
+            y=tilt.outcomes(self.responses[:, tilting.current]),
+            unit_weight=tilting.unit_weight * tilt.unit,
+            levels=(clusters, *self.levels[1:]),
+            tilting=tilting,
+        )
 
     @property
     def plausible_values(self) -> tuple[str, ...]:
@@ -232,10 +317,11 @@ class Sample:
         table = one_imputation(self.table, self.series, number)
         spread = self.spread and self.spread.for_imputation(table)
         sample = replace(self, y=self.responses[:, number], table=table, spread=spread)
+        sample = sample._tilted(self.tilting and replace(self.tilting, current=number))
         if not self.imputed_terms:
             return sample
         terms = self.imputed_terms[number]
-        levels = tuple(replace(level, Z=terms.Z[level.name]) for level in self.levels)
+        levels = tuple(replace(level, Z=terms.Z[level.name]) for level in sample.levels)
         return replace(sample, fixed=replace(self.fixed, values=terms.X), levels=levels, offset=terms.offset)
 
     def describe(self) -> str:

@@ -50,7 +50,22 @@ class Sampling:
 
     @property
     def freedom(self) -> float:
-        return self.replicates.freedom if self.replicates else float(self.psus.freedom)
+        """Of a variance from the members' influence values."""
+        return min(self.refit_freedom, float(self.psus.freedom))
+
+    @cached_property
+    def refit_freedom(self) -> float:
+        """Of one from refits to the replicates. The PSUs limit it only if the replicates keep them whole."""
+        rank = float(self.replicates.freedom_in(0 * self.member)[0]) if self.replicates else np.inf
+        return rank if self.resamples_within else min(rank, float(self.psus.freedom))
+
+    @cached_property
+    def resamples_within(self) -> bool:
+        """Whether there are replicates that mostly resample inside the PSUs."""
+        if self.replicates is None or self.replicates.random:
+            return False
+        psu = np.unique(self.psus.of[self.member], return_inverse=True)[1]
+        return bool(np.average(self.replicates.of_groups(psu, self.weight)[1], weights=np.bincount(psu)) > 0.5)
 
     def require_variance(self) -> None:
         if self.replicates is None:

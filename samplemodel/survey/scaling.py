@@ -75,8 +75,8 @@ class Weights:
             return replace(self, unit=unit)
         if scaling == "size-offset":
             return Weights(self.sample, unit, self._lifted(mean))
-        # Units count once, or as often as a replicate drew them.
-        drawn = self.unit / self.sample.unit_weight
+        # Units count once, or as often as a replicate drew them or as assumed nonresponse has them.
+        drawn = self.unit / self.sample.as_given.unit_weight
         unit = drawn / np.maximum(clusters.mean(drawn, trials), 1e-300)[clusters.index]
         return Weights(self.sample, unit, self._lifted(total))
 

@@ -9,7 +9,7 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note
 from samplemodel.survey.columns import numbers
 from samplemodel.survey.design import Design
-from samplemodel.survey.level import Level
+from samplemodel.survey.level import Level, weight_above_rows
 
 # pandas.read_sas turns a transport file's zeros into 5.4e-79. No real weight comes near this.
 NEGLIGIBLE = 1e-30
@@ -157,7 +157,7 @@ def _falls_like_a_conditional_weight(unit_weight: Array, clusters: Level) -> boo
 
 def _overall_in_disguise(weight: Array, design: Design, levels: Sequence[Level]) -> Note | None:
     """An overall weight is the cluster's weight times a factor of at least 1; a conditional one rarely is."""
-    above = np.prod([level.weight[level.index] for level in levels], axis=0)
+    above = weight_above_rows(levels)
     if np.mean(weight >= 0.99 * above) < 0.98 or np.median(above) < 1.5:
         return None
     within, cluster = np.log(levels[0].mean(weight)), np.log(above[levels[0].starts])

@@ -13,7 +13,7 @@ from samplemodel.survey.columns import constant_within, match_column, numbers
 from samplemodel.survey.derived_weights import derived_weights
 from samplemodel.survey.design import Design
 from samplemodel.survey.first_stage import ONE_STRATUM, cluster_psus, stratum_codes
-from samplemodel.survey.level import Level
+from samplemodel.survey.level import Level, weight_above_rows
 from samplemodel.survey.psus import Psus
 from samplemodel.survey.record import Survey
 from samplemodel.survey.sample import FirstStage, Sample
@@ -23,7 +23,8 @@ from samplemodel.survey.weight_checks import column_notes, is_the_clusters_weigh
 def design_fields(
     survey: Survey, table: pd.DataFrame, levels: Sequence[Level], trials: Any, notes: Sequence[Note], derive: bool
 ) -> dict[str, Any]:
-    """Those fields of a `Sample`. `notes` are the formula's, and `derive` is as in `build_sample`."""
+    """Those fields of a `Sample` as given. `notes` are the formula's, and `derive` is as in `build_sample`."""
+    survey = survey.under(replace(survey.design, nonresponse=None))
     top, design = levels[-1], survey.design
     psus = cluster_psus(survey, top.index, top.name)
     derived = derived_weights(table, design, levels, psus, trials, derive)
@@ -58,13 +59,14 @@ def reweighted(sample: Sample, design: Design, derive: bool = True, notes: Seque
     """The same rows and terms under another design, whose columns the sample has. `notes` join the survey's."""
     survey = replace(sample.survey.under(design), notes=(*sample.survey.notes, *notes))
     kept = [note for note in sample.notes if note.scope != "weights"]
-    return replace(sample, **design_fields(survey, sample.table, sample.levels, sample.family.trials, kept, derive))
+    fields = design_fields(survey, sample.table, sample.levels, sample.family.trials, kept, derive)
+    return replace(sample.as_given, **fields).assuming(design.nonresponse, sample.untransformed)
 
 
 def with_weight_in_place(sample: Sample, remedy: str) -> Sample:
     """Move a cluster's weight that was passed as its units'. `remedy` says how to insist that it is theirs."""
     design, name = sample.survey.design, sample.clusters.name
-    if not is_the_clusters_weight(sample.design, sample.clusters, sample.unit_weight):
+    if not is_the_clusters_weight(sample.design, sample.clusters, sample.as_given.unit_weight):
         return sample
     text = (
         f"unit_weight {design.unit_weight!r} is the same in all rows of each {name}, and no cluster weight was given, "
@@ -143,7 +145,7 @@ def _unit_weights(table: pd.DataFrame, design: Design, levels: Sequence[Level]) 
     if design.unit_weight:
         return numbers(table[design.unit_weight], "unit_weight"), []
     if design.overall_weight:
-        above = np.prod([level.weight[level.index] for level in levels], axis=0)
+        above = weight_above_rows(levels)
         return numbers(table[design.overall_weight], "overall_weight") / above, []
     text = "No unit weight was given: units are taken as equally likely within clusters."
     return np.ones(len(table)), [Note(text, code="weights.none-for-units")]

@@ -18,6 +18,7 @@ from samplemodel.core.errors import (
     listing,
     require_fraction,
 )
+from samplemodel.inference.wald import pool_one
 from samplemodel.population.families import get_family
 from samplemodel.population.families.base import Family
 from samplemodel.population.families.ordinal import MOST_CATEGORIES
@@ -28,12 +29,14 @@ from samplemodel.results.noted import with_categories
 from samplemodel.results.result import Result
 from samplemodel.survey.columns import encode_labels, group_codes, person_weights, read_lines
 from samplemodel.survey.design import Design
-from samplemodel.survey.final_weights import finite_numbers, read_final_weights, require_psus
+from samplemodel.survey.final_weights import finite_numbers, read_final_weights, require_psus, with_nonresponse
 from samplemodel.survey.record import Survey, read_survey
 from samplemodel.survey.replication import Replication
 from samplemodel.survey.response import response_of_columns
 from samplemodel.survey.rows import Levels, require_variables
 from samplemodel.survey.series import PlausibleValues
+from samplemodel.survey.tilt import ranks
+from samplemodel.weighted.apart import imputations_apart
 from samplemodel.weighted.domains import Domains
 
 
@@ -48,6 +51,9 @@ class DirectResult(Result):
     _table: pd.DataFrame
     _freedom: Array
     _is_share: bool
+    _is_total: bool = False
+    # The categories of an ordinal outcome, if the estimates are in terms of their ranks.
+    _ranked: tuple[str, ...] = ()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """For each domain its `estimate`, `se`, interval at `level`, `cv`, rows `n` and number of `psus`.
@@ -73,18 +79,53 @@ class DirectResult(Result):
         table["cv"] = (table["se"] / table["estimate"].abs()).where(known & (estimate != 0))
         return table[["estimate", "se", "lower", "upper", "cv", "n", "psus"]]
 
+    def _completed(self, index: pd.Index) -> pd.DataFrame:
+        """With these rows. Without a unit, a total or a category's share is 0, and anything else does not exist."""
+        table = self._table.assign(freedom=self._freedom).reindex(index)
+        zero = np.full(len(index), self._is_total)
+        if isinstance(index, pd.MultiIndex) and index.names[-1] == "category":
+            counts = table[["n", "psus"]].groupby(level=list(range(index.nlevels - 1)), observed=True).transform("max")
+            table[["n", "psus"]], zero = counts, zero | counts["n"].notna().to_numpy()
+        table.loc[zero & table["estimate"].isna(), ["estimate", "se", "freedom"]] = 0, 0, np.inf
+        return table
+
+    def _pooled(self, parts: Sequence["DirectResult"]) -> "DirectResult":
+        if len({part._ranked for part in parts}) > 1:
+            raise InputError("Some imputations lack a category, so their ranks differ. Give the categories numbers.")
+        index = pd.concat(sorted((part._table for part in parts), key=len, reverse=True)).index.unique()
+        tables = [part._completed(index) for part in parts]
+        table = pd.DataFrame(
+            {name: np.mean([t[name].fillna(0) for t in tables], axis=0) for name in ("n", "psus")}, index
+        )
+        table = table.round().astype(int)
+        found = np.full((len(index), 3), np.nan)
+        for row, each in zip(found, np.stack([t[["estimate", "se", "freedom"]] for t in tables], axis=1), strict=True):
+            if np.isfinite(each[:, 0]).all():
+                wald = pool_one("", each)
+                row[:] = wald.estimate[0], wald.se[0], wald.freedom[0]
+        table["estimate"], table["se"] = found[:, 0], found[:, 1]
+        lacking = table.index[np.isnan(found[:, 0])]
+        text = f"{listing(lacking)} has no row in some imputations, and so no estimate. Merge it with another domain."
+        notes = (*self.notes, *[Note(text, DataWarning, "direct.empty-in-imputation")] * bool(len(lacking)))
+        return DirectResult(self.facts, notes, table, found[:, 2], all(part._is_share for part in parts))
+
 
 def _share_interval(share: Array, se: Array, count: Array, freedom: Array, level: float) -> tuple[Array, Array]:
-    """Clopper and Pearson's interval at the effective sample size, reduced for the design's degrees of freedom."""
+    """Clopper and Pearson's interval at the effective sample size, reduced for the design's degrees of freedom.
+
+    As at the NCHS, that size is at most the number of rows.
+    """
     tail, binomial = (1 - level) / 2, share * (1 - share)
     varies = (se > 0) & (binomial > 1e-12)
     effective = np.divide(binomial, se**2, out=count.astype(float), where=varies)
     effective *= (special.stdtrit(np.maximum(count - 1, freedom), tail) / special.stdtrit(freedom, tail)) ** 2
+    effective = np.minimum(effective, count)
     hits, misses = effective * share, effective * (1 - share)
     lower = np.where(hits > 1e-9, special.betaincinv(hits, misses + 1, tail), 0)
     return lower, np.where(misses > 1e-9, special.betaincinv(hits + 1, misses, 1 - tail), 1)
 
 
+@imputations_apart
 def direct(
     response: str,
     data: Any,
@@ -132,7 +173,7 @@ def direct(
     if not all(isinstance(name, str) for name in [response, *listed(by), *listed(weights)]):
         raise InputError("direct takes column names, as in direct('income', data, design, by='district').")
     survey = read_survey(data, design, response, replication, plausible_values, imputation)
-    require_variables(survey, [response])
+    require_variables(survey, [response, *listed(by)])
     result = estimate_directly(survey, response, Question(quantity, threshold, probability, by, weights))
     announce(result.notes)
     return result
@@ -154,6 +195,8 @@ def estimate_directly(
     table, sampling = rows.tables[0], rows.sampling
     sampling.require_variance()
     outcome = _outcome(rows.tables, response, family)
+    ordered = np.apply_along_axis(ranks, 0, outcome.values) if outcome.family.categories else outcome.values
+    rows = with_nonresponse(rows, ordered, levels)
     if question.quantity is None and outcome.scores is not None:
         question = replace(question, quantity="mean")
     indicator = question.indicator(outcome)
@@ -162,7 +205,7 @@ def estimate_directly(
     domain, index = _domains(table, columns)
     domains = Domains(sampling, domain, [group_codes(table, level) for level in levels])
     lines = read_lines(table, name, "the data") if (name := question.line_column(outcome.family)) else None
-    estimate, se, freedom = domains.estimate(indicator, outcome.values, indicator.is_total, lines)
+    estimate, se, freedom = domains.estimate(indicator, outcome.values, indicator.is_total, lines, rows.factors)
 
     counts = {"n": np.bincount(domain), "psus": domains.count(sampling.psus.of)}
     found = {"estimate": estimate.ravel(), "se": se.ravel()} | {k: v.repeat(se.shape[1]) for k, v in counts.items()}
@@ -173,7 +216,8 @@ def estimate_directly(
     facts = {"Quantity": words, **rows.facts, "Standard errors": sampling.describe("linearised")}
     notes = [*rows.notes, *_indicator_notes(indicator), *sampling.notes(merge=True), *_error_notes(summary, is_share)]
     notes += [] if indicator.is_total else _within_notes(index, (domains.stage >= 0) & (counts["n"] > 1))
-    return DirectResult(facts, tuple(notes), summary, freedom.ravel(), is_share)
+    ranked = () if is_share or outcome.scores is not None else tuple(outcome.family.categories or ())
+    return DirectResult(facts, tuple(notes), summary, freedom.ravel(), is_share, indicator.is_total, ranked)
 
 
 def _outcome(tables: Sequence[pd.DataFrame], response: str, name: str | None) -> Outcome:

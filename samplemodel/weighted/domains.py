@@ -6,7 +6,7 @@ it has several units, taken as sampled with replacement.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,15 +59,28 @@ class Domains:
             within_one = np.any([self.count(unit) < 2 for unit in (sampling.psus.of, *stand_in)], axis=0)
         return np.where(within_one, np.sum([self.count(level) < 2 for level in self.levels], axis=0, dtype=int), -1)
 
+    @cached_property
+    def _replicates_freedom(self) -> Array:
+        sampling = self.sampling
+        assert sampling.replicates is not None
+        rank = np.minimum(sampling.replicates.freedom_in(self.domain), sampling.refit_freedom)
+        return rank if sampling.resamples_within else np.clip(self.count(sampling.psus.of) - 1.0, 1, rank)
+
     def estimate(
-        self, indicator: Indicator, responses: Array, total: bool = False, lines: Array | None = None
+        self,
+        indicator: Indicator,
+        responses: Array,
+        total: bool = False,
+        lines: Array | None = None,
+        factors: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """Estimates, errors and degrees of freedom, as (domains, categories), pooled over the columns of `responses`.
 
         An average's `total` is its weighted sum, whose error always comes from the design. `lines` is the
-        threshold's column.
+        threshold's column. `factors` multiply the weights, and have a column for each response.
         """
-        each = [self._estimate(indicator, y, total, lines) for y in responses.T]
+        views = [self] * responses.shape[1] if factors is None else [self._times(factor) for factor in factors.T]
+        each = [view._estimate(indicator, y, total, lines) for view, y in zip(views, responses.T, strict=True)]
         if len(each) == 1:
             return each[0]
         found = np.empty((3, *each[0][0].shape))
@@ -75,6 +88,9 @@ class Domains:
             wald = pool_one("", [(float(value[at]), float(se[at]), float(freedom[at])) for value, se, freedom in each])
             found[:, *at] = wald.estimate[0], wald.se[0], wald.freedom[0]
         return found[0], found[1], found[2]
+
+    def _times(self, factor: Array) -> "Domains":
+        return replace(self, sampling=replace(self.sampling, weight=self.sampling.weight * factor))
 
     def _estimate(
         self, indicator: Indicator, outcomes: Array, total: bool, lines: Array | None
@@ -100,7 +116,7 @@ class Domains:
                 gaps = [np.bincount(self.domain, (factor - 1) * influence[:, 0]) for factor in factors]
             variance = replicate_variance(np.reshape(gaps, (len(gaps), -1)), self.sampling)
             se = np.linalg.norm(variance.deviations, axis=0).reshape(estimate.shape)
-            freedom = np.clip(self.count(self.sampling.psus.of) - 1.0, 1, variance.freedom)
+            freedom = self._replicates_freedom.copy()
         for number, unit in enumerate([*self.levels, np.arange(len(y))]):
             if (chosen := stage == number).any():
                 se[chosen], freedom[chosen] = (part[chosen] for part in self._within(influence, unit))

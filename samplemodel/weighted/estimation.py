@@ -2,22 +2,27 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from samplemodel.core import limits
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import (
     ApproximationWarning,
     ConvergenceError,
     ConvergenceWarning,
     ConvexHullError,
+    DataWarning,
     Note,
+    across_imputations,
     announce,
-    prefixed,
 )
 from samplemodel.core.machine import single_threaded_blas
+from samplemodel.core.references import LEVERAGE
 from samplemodel.core.steps import Step, literal
-from samplemodel.inference.design_variance import design_variance, replicate_variance
+from samplemodel.inference.design_variance import DesignVariance, design_variance, replicate_variance
+from samplemodel.inference.leverage import Freedom, WorkingModel
 from samplemodel.inference.wald import Wald, pool
 from samplemodel.results.result import describe
 from samplemodel.survey.account import pooling_steps, weight_steps
@@ -25,7 +30,8 @@ from samplemodel.survey.replicates import Refitting
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.scaling import Weights
 from samplemodel.weighted.result import Solution, WeightedResult
-from samplemodel.weighted.sandwich import single_psu_note
+from samplemodel.weighted.support import ratio_holds, support_notes
+from samplemodel.weighted.working import to_coefficients, working_model
 
 # The third argument is the full sample's solution when a replicate is fitted, and only the estimate is wanted.
 Solver = Callable[[Sample, Weights, Solution | None], Solution]
@@ -43,16 +49,26 @@ NOISY_MOMENTS = "Moments are noisy when heavily weighted clusters have few units
 
 
 def estimate(
-    method: str, title: str, sample: Sample, solver: Solver, variance_name: str = "sandwich"
+    method: str,
+    title: str,
+    sample: Sample,
+    solver: Solver,
+    scaling: str | None,
+    leverage: bool,
+    variance_name: str = "sandwich",
 ) -> WeightedResult:
     """Solve each imputation, take its variance from the sandwich or from refits to the replicates, and pool.
 
-    `variance_name` is what the result calls a variance from the influence values of `solver`.
+    `scaling` is as in `working_model`. `variance_name` is what the result calls a variance from the influence values
+    of `solver`.
     """
     names, positive, sampling = tuple(sample.parameters), sample.parameter_table.positive, sample.sampling
     sampling.require_variance()
-    notes, parts, solutions = list(sample.notes), [], []
-    for label, version in zip(sample.imputations or [""], sample.each_response(), strict=True):
+    notes, parts, solutions, each_notes, own = list(sample.notes), [], [], [], None
+    if leverage and (sampling.replicates or "jackknife" in variance_name):
+        text = "leverage had no effect. It corrects the sandwich, and these errors come from a jackknife or replicates."
+        leverage, notes = False, [*notes, Note(text, DataWarning, "run.unused-argument")]
+    for version in sample.each_response():
         with single_threaded_blas():
             solution = solver(version, Weights.of(version), None)
             found = [*solution.notes, *([] if solution.converged else [_NOT_CONVERGED])]
@@ -62,17 +78,25 @@ def estimate(
             else:
                 gaps, failures = _refit(version, solver, solution)
                 variance, found = replicate_variance(gaps, sampling), found + failures
-        notes += [prefixed(f"{label}: ", note) if label and note.category else note for note in found]
-        parts.append(
-            Wald(names, solution.estimate, variance.deviations, np.full(len(names), variance.freedom), positive)
-        )
+            if (own is None or leverage) and not sampling.resamples_within:
+                with suppress(*() if leverage else (np.linalg.LinAlgError,)):
+                    model = working_model(version, solution.estimate, scaling)
+                    own = own or Freedom(model, to_coefficients(sample), variance.freedom)
+                    variance = _with_leverage(version, solution, model) if leverage else variance
+            freedom = own.values if own else np.full(len(names), variance.freedom)
+        parts.append(Wald(names, solution.estimate, variance.deviations, freedom, positive, own_freedom=own))
         solutions.append(solution)
-
-    profile = solutions[0].profile
-    notes += [*_fixed_clusters_note(sample), *single_psu_note(sample), *variance.notes]
+        each_notes.append(found)
+    notes += across_imputations(sample.imputations, each_notes)
+    variance_name = "sandwich with Bell and McCaffrey's correction" if leverage else variance_name
+    profile, thin = solutions[0].profile, support_notes(sample)
+    notes += [*_fixed_clusters_note(sample), *thin, *variance.notes]
     if profile and (sampling.replicates or sample.imputations):
         profile = None
         notes.append(WALD_INSTEAD)
+    elif profile:
+        holds, remarks = ratio_holds(sample, parts[0].freedom, leverage or bool(thin))
+        profile, notes = profile if holds else None, notes + remarks
     settings = solutions[0].facts | ({"Intervals": "profile empirical likelihood"} if profile else {})
     facts = describe(sample) | settings | {"Standard errors": sampling.describe(variance_name)}
     effects = [solution.effects for solution in solutions]
@@ -83,10 +107,26 @@ def estimate(
         *weight_steps(sample),
         *[Step("estimate.settings", f"The estimator's settings were: {details}.")] * bool(settings),
         Step("variance.source", f"Standard errors come from {how} {sampling.words}."),
+        *[Step("variance.freedom", f"Each coefficient has its own degrees of freedom {LEVERAGE}.", (LEVERAGE,))]
+        * bool(own),
         *pooling_steps(sample),
     )
     announce(result.notes)
     return result
+
+
+def _with_leverage(sample: Sample, solution: Solution, model: WorkingModel) -> DesignVariance:
+    """The adjustment takes the place of the factor n/(n - 1), and of centring on the mean of all PSUs."""
+    assert solution.influence is not None
+    psus, contrasts, influence = sample.psus, to_coefficients(sample), solution.influence
+    cells, remedy = len(sample.levels[-1]) * contrasts.shape[1] ** 2, "Use fewer terms, or leave out leverage."
+    limits.require_within(cells, limits.STORED_VALUES // 8, "Clusters times squared coefficients", remedy)
+    plain = influence[:, contrasts.argmax(axis=0)]
+    adjusted = influence + (model.adjusted(plain) - plain) @ contrasts.T
+    moved = contrasts.any(axis=1)
+    variance = design_variance(adjusted * np.where(moved, (1 - 1 / len(psus)) ** 0.5, 1), sample.sampling)
+    mean = np.where(moved, adjusted.sum(axis=0), 0) * np.sqrt(np.mean(1 - psus.fraction) / len(psus))
+    return replace(variance, deviations=np.vstack([variance.deviations, mean]))
 
 
 def _refit(sample: Sample, solver: Solver, full: Solution) -> tuple[Array, list[Note]]:
@@ -114,7 +154,7 @@ def _refit(sample: Sample, solver: Solver, full: Solution) -> tuple[Array, list[
 
 def _fixed_clusters_note(sample: Sample) -> list[Note]:
     top = sample.levels[-1]
-    if not sample.sampling.replicates or np.average(sample.sampling.replicated_members[1], weights=top.counts) <= 0.5:
+    if not sample.sampling.resamples_within:
         return []
     text = (
         f"The replicates mostly resample within each {top.name}, so the errors take these clusters as fixed. For "

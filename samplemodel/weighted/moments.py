@@ -13,11 +13,13 @@ from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.scaling import Weights
 from samplemodel.survey.series import PlausibleValues
+from samplemodel.weighted.apart import imputations_apart
 from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate
 from samplemodel.weighted.pairs import Joint, Pairs
 from samplemodel.weighted.result import Solution, WeightedResult
 
 
+@imputations_apart
 def wee(
     formula: str,
     data: Any,
@@ -30,12 +32,13 @@ def wee(
     replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
+    leverage: bool = False,
 ) -> WeightedResult:
     """Moment estimators for a random intercept, consistent however few units each cluster has.
 
     Parameters
     ----------
-    formula, data, design, replication, plausible_values, imputation
+    formula, data, design, replication, plausible_values, imputation, leverage
         As in `pml`.
     joint, unit_stratum
         As in `pairwise`.
@@ -64,7 +67,7 @@ def wee(
                 f"units {units!r} is below the number sampled in some cluster. It must count all its units."
             )
     solver = partial(_solve, Pairs(sample, joint, unit_stratum), sizes)
-    return estimate("wee", "Weighted estimating equations", sample, solver)
+    return estimate("wee", "Weighted estimating equations", sample, solver, None, leverage)
 
 
 def _solve(pairs: Pairs, sizes: Array | None, sample: Sample, weights: Weights, full: Solution | None) -> Solution:

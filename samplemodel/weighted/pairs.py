@@ -23,6 +23,7 @@ class Pairs:
     """`description` says how the joint probabilities are found."""
 
     def __init__(self, sample: Sample, joint: Joint, unit_stratum: str | None) -> None:
+        sample = sample.as_given  # Assumed nonresponse then changes the pairs' weights as a replicate does.
         self.sample, clusters = sample, sample.clusters
         self.later = (clusters.starts + clusters.counts)[clusters.index] - np.arange(len(sample)) - 1
         self.pi = 1 / sample.unit_weight

@@ -17,6 +17,7 @@ from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.scaling import Weights
 from samplemodel.survey.series import PlausibleValues
+from samplemodel.weighted.apart import imputations_apart
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.discrete import fit_discrete, start_values
 from samplemodel.weighted.estimation import estimate
@@ -27,6 +28,7 @@ from samplemodel.weighted.result import Solution, WeightedResult
 _POINTS = {1: 32, 2: 13, 3: 7}
 
 
+@imputations_apart
 def pairwise(
     formula: str,
     data: Any,
@@ -38,12 +40,13 @@ def pairwise(
     replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
+    leverage: bool = False,
 ) -> WeightedResult:
     """Pairwise likelihood for a two-level model, consistent however few units each cluster has.
 
     Parameters
     ----------
-    formula, data, design, replication, plausible_values, imputation
+    formula, data, design, replication, plausible_values, imputation, leverage
         As in `pml`.
     family
         "gaussian" or "bernoulli".
@@ -67,7 +70,7 @@ def pairwise(
     if len(independent_columns(sample.X[sample.clusters.counts[sample.clusters.index] > 1])) < len(sample.terms):
         raise InputError("A term is determined only by clusters of one unit, which have no pair. Drop it, or use pml.")
     solver = partial(_solve, Pairs(sample, joint, unit_stratum))
-    return estimate("pairwise", "Weighted pairwise likelihood", sample, solver)
+    return estimate("pairwise", "Weighted pairwise likelihood", sample, solver, None, leverage)
 
 
 def _solve(pairs: Pairs, sample: Sample, weights: Weights, full: Any) -> Solution:

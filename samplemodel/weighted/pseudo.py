@@ -23,6 +23,7 @@ from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.scaling import DEFAULT_SIZE, SCALINGS, Weights, for_scaling, is_default
 from samplemodel.survey.series import PlausibleValues
+from samplemodel.weighted.apart import imputations_apart
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.discrete import fit_discrete, start_values, value_and_scores
 from samplemodel.weighted.estimation import estimate
@@ -36,6 +37,7 @@ _DEFAULT_POINTS = {1: 12, 2: 7, 3: 5, 4: 5, 5: 3, 6: 3}
 _REFINE, _WARN = 0.01, 0.05
 
 
+@imputations_apart
 def pw(
     formula: str,
     data: Any,
@@ -45,12 +47,13 @@ def pw(
     replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
+    leverage: bool = False,
 ) -> WeightedResult:
     """Probability-weighted iterative generalised least squares (Pfeffermann et al., 1998), for a Gaussian outcome.
 
     Parameters
     ----------
-    formula, data, design, scaling, replication, plausible_values, imputation
+    formula, data, design, scaling, replication, plausible_values, imputation, leverage
         As in `pml`.
 
     Returns
@@ -71,9 +74,10 @@ def pw(
     sample = build_sample(
         formula, data, design, replication, plausible_values, imputation, derive_weights=is_default(scaling)
     )
-    return _fit("pw", "Probability-weighted IGLS", sample, scaling, None)
+    return _fit("pw", "Probability-weighted IGLS", sample, scaling, None, leverage)
 
 
+@imputations_apart
 def pml(
     formula: str,
     data: Any,
@@ -85,6 +89,7 @@ def pml(
     replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
+    leverage: bool = False,
 ) -> WeightedResult:
     """Pseudo-maximum likelihood (Rabe-Hesketh and Skrondal, 2006), with random slopes and any number of levels.
 
@@ -112,6 +117,9 @@ def pml(
         response is then only a label. Or a mapping from any of the formula's variables to such columns.
     imputation
         The column that numbers the imputations of a stacked table.
+    leverage
+        Whether the coefficients get Bell and McCaffrey's variance, which allows for PSUs that pull the fit towards
+        themselves. The default is the usual sandwich, as in Stata. Either way each has its own degrees of freedom.
 
     Returns
     -------
@@ -140,7 +148,7 @@ def pml(
         family=family,
         derive_weights=is_default(scaling),
     )
-    return _fit("pml", "Pseudo-maximum likelihood", sample, scaling, points)
+    return _fit("pml", "Pseudo-maximum likelihood", sample, scaling, points, leverage)
 
 
 def compare_scalings(formula: str, data: Any, design: Design | None = None, **arguments: Any) -> Comparison:
@@ -161,7 +169,7 @@ def compare_scalings(formula: str, data: Any, design: Design | None = None, **ar
     return Comparison({f"pml ({name})": pml(formula, data, design, scaling=name, **arguments) for name in SCALINGS})
 
 
-def _fit(method: str, title: str, sample: Sample, scaling: str, points: int | None) -> WeightedResult:
+def _fit(method: str, title: str, sample: Sample, scaling: str, points: int | None, leverage: bool) -> WeightedResult:
     sample, notes = for_scaling(sample, scaling), []
     if points is not None:
         require_count("points", points)
@@ -173,7 +181,7 @@ def _fit(method: str, title: str, sample: Sample, scaling: str, points: int | No
         text = "Scaling applies to the unit weights; those of the middle levels keep their totals."
         notes.append(Note(text, code="estimate.middle-weights"))
     solver = partial(_gaussian, scaling) if sample.family.linear else partial(_discrete, scaling, points)
-    return estimate(method, title, replace(sample, notes=(*sample.notes, *notes)), solver)
+    return estimate(method, title, replace(sample, notes=(*sample.notes, *notes)), solver, scaling, leverage)
 
 
 def _gaussian(scaling: str, sample: Sample, weights: Weights, full: Any) -> Solution:

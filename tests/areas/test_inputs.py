@@ -131,7 +131,7 @@ def test_a_relative_line_is_a_share():
 
 
 def warnings_of(census, formula=FORMULA, survey=SURVEY, design=DESIGN, **arguments):
-    frame = read_frame(SampleModel(formula, survey, design).specs[0], census, Question(**arguments))
+    frame = read_frame(SampleModel(formula, survey, design), census, Question(**arguments))
     return " ".join(note.text for note in frame.notes if note.category)
 
 
@@ -173,9 +173,9 @@ def test_counts_that_are_passed_as_weights_are_recognised():
 )
 def test_names_that_differ_in_case_or_unicode_form_are_matched_and_reported(spelt, cause, partial):
     survey, census = (table.assign(area="Müritz " + table.area.astype(str)) for table in (SURVEY, PEOPLE))
-    spec = SampleModel(FORMULA, survey, DESIGN).specs[0]
-    frame = read_frame(spec, census.assign(area=census.area.map(spelt)), Question(partial=partial))
-    assert list(map(spelt, spec.sample.clusters.labels[frame.position])) == list(frame.labels)
+    model = SampleModel(FORMULA, survey, DESIGN)
+    frame = read_frame(model, census.assign(area=census.area.map(spelt)), Question(partial=partial))
+    assert list(map(spelt, model.sample.clusters.labels[frame.position])) == list(frame.labels)
     assert cause in " ".join(note.text for note in frame.notes if note.category)
     twice = pd.concat([census, census[:400].assign(area=spelt("Müritz 0"))])
     assert "taken as two places" in warnings_of(twice, survey=survey)
@@ -189,8 +189,8 @@ def test_a_right_census_is_seldom_doubted(shared):
         each = scenario.population
         for seed in range(40):
             data = scenario.design(each, np.random.default_rng(seed))
-            spec = SampleModel(each.formula, data, each.design, family=each.census.family).specs[0]
-            notes = read_frame(spec, each.frame, Question()).notes
+            model = SampleModel(each.formula, data, each.design, family=each.census.family)
+            notes = read_frame(model, each.frame, Question()).notes
             alarms.append(any(note.code in ("frame.mean-differs", "frame.number-differs") for note in notes))
     print(f"{sum(alarms)} false alarms in {len(alarms)} samples")
     assert np.mean(alarms) <= 0.02

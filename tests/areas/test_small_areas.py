@@ -388,9 +388,7 @@ def test_imputations_add_their_spread(town):
 def test_an_unseen_category_is_refused():
     data = survey().assign(kind=lambda d: np.where(d.x > 0, "a", "b"))
     with pytest.raises(InputError, match="categories that the sample lacks: c"):
-        read_target(
-            SampleModel("y ~ kind + (1 | g)", data).specs[0], data.assign(kind=["c", *data.kind[1:]]), Question()
-        )
+        read_target(SampleModel("y ~ kind + (1 | g)", data), data.assign(kind=["c", *data.kind[1:]]), Question())
 
 
 @pytest.fixture

@@ -11,9 +11,8 @@ from helpers import SIMPLE, WEIGHTS, quick, survey
 from matplotlib import pyplot
 from scipy import stats
 
-from samplemodel import InputError, Prior, load
+from samplemodel import InputError, Prior, SampleModel, load
 from samplemodel.bayes import compat
-from samplemodel.bayes.predictive_groups import draw_from
 
 matplotlib.use("Agg")
 az, DATA = compat.arviz(), survey().sample(frac=1, random_state=0)
@@ -128,10 +127,30 @@ def test_prior_draws_follow_the_priors_that_were_given():
 )
 def test_each_prior_is_drawn_as_pymc_defines_it(prior):
     law, rng = vars(pm)[prior.distribution].dist(**prior.arguments), np.random.default_rng(0)
-    ours = draw_from(prior, (4000,), rng)
+    ours = prior.draw((4000,), rng)
+    np.testing.assert_allclose(prior.log_density(ours[:5]), pm.logp(law, ours[:5]).eval(mode="FAST_COMPILE"), rtol=1e-5)
     assert stats.ks_2samp(ours, pm.draw(law, 2000, random_seed=1, mode="FAST_COMPILE")).pvalue > 0.001
 
 
 def test_a_flat_prior_has_no_draws():
     with pytest.raises(InputError, match="proper priors"):
-        draw_from(Prior("Flat"), (1,), np.random.default_rng(0))
+        Prior("Flat").draw((1,), np.random.default_rng(0))
+
+
+def test_prior_draws_need_no_fit_even_with_certain_clusters():
+    data = survey().assign(wc=lambda d: np.maximum(d.wc / d.wc.quantile(0.15), 1))
+    priors = {"x": Prior("Normal", mu=3, sigma=0.1), "sd(g)": Prior("Uniform", lower=1, upper=2)}
+    drawn = SampleModel(SIMPLE, data, WEIGHTS, priors=priors).prior_predictive(400, seed=1)
+    assert float(drawn["prior"]["beta"].sel(term="x").mean()) == pytest.approx(3, abs=0.02)
+    assert float(drawn["prior"]["variance"].sel(component="var(g)").mean()) == pytest.approx(7 / 3, abs=0.2)
+    assert drawn["prior_predictive"]["y"].shape == (1, 400, len(data))
+
+
+def test_power_scaling_finds_the_prior_that_conflicts_with_the_data(tmp_path):
+    quick(SIMPLE, survey(), WEIGHTS, priors={"z": Prior("Normal", mu=1, sigma=0.2)}).save(tmp_path / "fit.nc")
+    idata = load(tmp_path / "fit.nc").idata
+    found = (az.psense if compat.is_modern() else az.psens)(idata, var_names=["beta", "variance"])["beta"]
+    assert float(found.sel(term="z")) > 0.3 > 0.1 > float(found.sel(term="x"))
+    z = idata["posterior"]["beta"].sel(term="z").to_numpy().ravel()
+    rest = idata["log_prior"]["coefficients"].to_numpy().ravel() - stats.norm.logpdf(z, 1, 0.2)
+    assert rest.std() < 0.05

@@ -3,11 +3,21 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import pytest
 from helpers import SIMPLE, quick, survey
 
-from samplemodel import ClusterSelection, InputError, Parameter, Prior, SampleModel, SampleModelError, UnitSelection
+from samplemodel import (
+    ClusterSelection,
+    Design,
+    InputError,
+    Parameter,
+    Prior,
+    SampleModel,
+    SampleModelError,
+    UnitSelection,
+)
 from samplemodel.bayes.engine import scalars
 from samplemodel.bayes.engine.program import Program
 
@@ -92,3 +102,22 @@ def test_a_fault_of_the_compiler_is_caught(monkeypatch):
 def test_sensitivity_names_a_users_variants():
     fit = quick(SIMPLE, DATA, cluster_selection=Own(lambda scope, v: -(v**2) / 100), draws=50)
     assert fit.sensitivity(progress=False).table.variant.str.contains("mean=1.0").any()
+
+
+@pytest.mark.short_run
+@pytest.mark.expects("or only equal ones", "Calibration overrules")
+def test_calibration_does_not_silently_undo_a_users_response_model():
+    """Responding goes with exp(z), which shifts the sampled clusters' standard effects by 1."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"g": np.arange(2000) // 10, "equal": 2.0})
+    data = data.assign(
+        y=rng.normal(50 + 5 * rng.normal(1, 1, 200)[data.g], 8), unrelated=rng.uniform(2, 3, 200)[data.g]
+    )
+    model = Own(lambda scope, v: scope.standard_effects[0] - 0.5)
+    kept, overruled = (
+        quick("y ~ 1 + (1 | g)", data, Design(cluster_weight=name), cluster_selection=model).calibrated()
+        for name in ("equal", "unrelated")
+    )
+    assert kept.summary().estimate.Intercept == pytest.approx(kept.fit.summary().estimate.Intercept)
+    assert kept.summary().estimate.Intercept == pytest.approx(50, abs=1.5)
+    assert "your selection model Own" in overruled.overrules

@@ -171,7 +171,7 @@ def test_scaled_weights_still_give_an_anchor(fit):
     assert (np.abs(scaled.summary()["estimate"] - expected["estimate"]) < 0.7 * expected["se"]).all()
 
 
-@pytest.mark.expects("no weights for a stage whose selection is modelled")
+@pytest.mark.expects("no weights, or only equal ones, for the selection")
 def test_an_unweighted_estimate_is_no_anchor_for_a_modelled_stage():
     fit = quick(SIMPLE, DATA, cluster_selection=LognormalSize("size"))
     calibrated = fit.calibrated()

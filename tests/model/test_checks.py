@@ -14,7 +14,8 @@ from samplemodel import (
 )
 from samplemodel.bayes.checks.predictive import p_value
 from samplemodel.bayes.statistics import Statistic
-from samplemodel.model.sensitivity import _flips, _variants
+from samplemodel.model.sensitivity import _flips
+from samplemodel.model.variants import variants
 from samplemodel.simulate import el_population, el_sample, school_population, school_sample
 
 MODELS = {"cluster_selection": LognormalSize("size"), "unit_selection": StratifiedPropensity("stratum")}
@@ -103,7 +104,7 @@ def test_what_calibration_cannot_mend_is_not_trusted():
     checks = quick(SIMPLE, bent, draws=3000, cluster_selection=LognormalSize("size")).check()
     assert "size linearity" in set(checks.table.check[checks.table.action])
     assert not checks.trusted
-    assert "no weights for a stage" in checks.reasons[0]
+    assert "no weights, or only equal ones" in checks.reasons[0]
 
 
 @pytest.mark.expects("looks like an overall weight")
@@ -177,7 +178,7 @@ def test_sensitivity_keeps_the_priors_that_it_does_not_vary():
     fit = quick(SIMPLE, survey(), WEIGHTS, unit_selection=None, priors=priors, draws=20)
     kept = {
         kind: set(changes["priors"]) - {"sd(g)", "var(g)"}
-        for kind, label, changes in _variants(fit)
+        for kind, label, changes in variants(fit)
         if "unit" not in label
     }
     assert kept == {"model": set(), "strength": {"size_sd"}, "prior": set(priors)}

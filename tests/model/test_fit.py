@@ -218,7 +218,7 @@ def test_refusals(arguments, message):
 
 def test_too_many_draws_are_refused_at_once():
     with pytest.raises(LimitError, match="fewer draws"):
-        SampleModel(SIMPLE, DATA).fit(draws=10**8)
+        SampleModel(SIMPLE, DATA).fit(draws=10**7)
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from samplemodel import Design, JackknifeZones, SampleModel, load
+import samplemodel
+from samplemodel import Design, JackknifeZones, LognormalPropensity, SampleModel, load
 from samplemodel.model.file_format import FORMAT_VERSION
 
 HERE = Path(__file__).parent
@@ -24,7 +25,12 @@ def models():
     yield "ordinal_subset_imputed", SampleModel("grade ~ x + (1 | g)", copies, subset, family="ordinal")
     unsigned = data.astype({"g": "uint16"}).astype({"g": "category"})
     yield "unsigned_ids", SampleModel("y ~ x + (1 | g)", unsigned, Design(cluster_weight="wc", psu="area"))
+    # Format 2 dropped this strength, and format 3 applies it.
+    fixed = LognormalPropensity(strength=0.3)
+    yield "strength_alone", SampleModel("y ~ x + (1 | g)", data, Design(cluster_weight="wc"), unit_selection=fixed)
     if FORMAT_VERSION > 2:
+        assumed = Design(cluster_weight="wc", unit_weight="wu", nonresponse=samplemodel.Nonresponse(0.8, 2, 0.7, 0.5))
+        yield "nonresponse", SampleModel("y ~ x + (1 | g)", data, assumed)
         zones = Design(overall_weight="w", replication=JackknifeZones("zone", "region"))
         stacked = pd.concat([copy.assign(zone=copy.g // 2, m=k) for k, copy in enumerate(copies)])
         yield "replicates", SampleModel("s ~ x + (1 | g)", stacked, zones, plausible_values=["y", "y2"], imputation="m")
@@ -32,7 +38,7 @@ def models():
 
 
 def answers(fit):
-    if fit.sample.spread is None:
+    if getattr(fit.sample, "spread", None) is None:
         rows = fit.fitted().head(8).to_frame("estimate")
     else:
         sd = fit.posteriors[0].draws.at_sample().residual_sd.mean(axis=0)[::15][:8]

@@ -31,7 +31,13 @@ def answers(request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("answers", ["weighted", "command", "designs"], indirect=True)
 def test_design_based_answers_are_the_same(answers):
-    pd.testing.assert_frame_equal(*answers, rtol=1e-4, atol=1e-6)
+    """But a coefficient now has degrees of freedom of its own, so its interval may be longer."""
+    found, expected = answers
+    pd.testing.assert_frame_equal(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-4, atol=1e-6)
+    of_variance = [("var(" in row or "total" in row) for row in found.index.get_level_values("row")]
+    pd.testing.assert_frame_equal(found[of_variance], expected[of_variance], rtol=1e-4, atol=1e-6)
+    ratio = ((found.upper - found.lower) / (expected.upper - expected.lower)).dropna()
+    assert ratio.between(1 - 1e-4, 1.5).all()
 
 
 @pytest.mark.parametrize("answers", ["bayesian", "selection_models", "areas"], indirect=True)

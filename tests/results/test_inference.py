@@ -56,8 +56,8 @@ def test_a_contrast_that_cannot_be_estimated_lists_the_parameters(result, expres
 def test_a_contrast_is_the_coefficient_of_a_recoded_model(result):
     recoded = pw("y ~ x + z + relevel(kind, 'b-1') + (1 | g)", DATA, WEIGHTS).coefficients(0.9).iloc[-1]
     np.testing.assert_allclose(result.contrast("kind[c + d] - kind[b-1]", 0.9).iloc[0], recoded, rtol=1e-6)
-    assert recoded.df == 39
-    assert recoded.p_value == pytest.approx(2 * stats.t.sf(abs(recoded.estimate / recoded.se), 39))
+    assert 10 < recoded.df < 39
+    assert recoded.p_value == pytest.approx(2 * stats.t.sf(abs(recoded.estimate / recoded.se), recoded.df))
 
 
 def test_a_pooled_contrast_has_its_own_degrees_of_freedom():
@@ -67,8 +67,9 @@ def test_a_pooled_contrast_has_its_own_degrees_of_freedom():
     pooled = pw(SIMPLE, data, WEIGHTS, **arguments)
     recoded = pw("y ~ x + I(x + z) + (1 | g)", data, WEIGHTS, **arguments).coefficients().loc["x"]
     np.testing.assert_allclose(pooled.contrast("x - z").iloc[0], recoded, rtol=1e-6)
-    assert recoded.df > 5 * pooled.coefficients().df["x"]
     each = [pw(f"{name} ~ x + z + (1 | g)", data, WEIGHTS) for name in shifts]
+    assert recoded.df == pytest.approx(each[0].contrast("x - z").df.iloc[0], rel=0.05)
+    assert pooled.coefficients().df["x"] < len(shifts) - 1
     np.testing.assert_allclose(pooled.residuals(), np.mean([part.residuals() for part in each], axis=0), atol=1e-8)
 
 
@@ -76,7 +77,9 @@ def test_every_form_of_a_hypothesis_gives_the_same_test(result):
     names, matrix = ["kind[b-1]", "kind[c + d]"], np.eye(7)[3:5]
     estimate = result.summary().estimate[names]
     statistic = estimate @ np.linalg.solve(result.covariance.loc[names, names], estimate)
-    expected = (statistic, 2, stats.f.sf(statistic * 38 / 39 / 2, 2, 38))
+    freedom = result.estimates.linear(matrix, names).joint_freedom
+    assert 10 < freedom < 39
+    expected = (statistic, 2, stats.f.sf(statistic * (freedom - 1) / freedom / 2, 2, freedom - 1))
     forms = ["kind", names, np.array(names), matrix, matrix[:, :5].tolist(), pd.DataFrame(np.eye(2), columns=names)]
     for form in [*forms, pd.Series(0, names), ["kind[b-1] = kind[c + d]", "2 * kind[b-1]"]]:
         assert result.test(form) == pytest.approx(expected)

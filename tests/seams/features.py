@@ -14,6 +14,7 @@ PSUS, SAMPLER = 30, {"chains": 2, "draws": 500, "tune": 200, "cores": 1, "seed":
 REPLICATES = ReplicateWeights(f"r1..{PSUS}", "jackknife")
 # The table must also load under release 1.1.0, to show that it catches its faults.
 RELATIVE = getattr(samplemodel, "Relative", float)(0.8)
+NONRESPONSE = getattr(samplemodel, "Nonresponse", dict)(unit_rate=0.8, unit_odds=2, cluster_rate=0.7, cluster_odds=0.6)
 IDS = ["g", "area", "psu", "stratum"]
 
 
@@ -71,6 +72,10 @@ FEATURES = {
         arguments={"replication": REPLICATES}, flags=f"--replicate-weights r1..{PSUS} --replicate-method jackknife"
     ),
     "single weight": Feature({"cluster_weight": None}),
+    "nonresponse": Feature(
+        {"nonresponse": NONRESPONSE}, flags="--unit-rate 0.8 --unit-odds 2 --cluster-rate 0.7 --cluster-odds 0.6"
+    ),
+    "leverage": Feature(arguments={"leverage": True}, flags="--leverage", unused="run.unused-argument"),
     "imputations": Feature(arguments={"imputation": "copy"}, flags="--imputation copy"),
     "plausible values": Feature(),
     "transform": Feature(arguments={"transform": "log"}, flags="--transform log", kind="transform", outcome="income"),

@@ -23,7 +23,7 @@ COLUMNS = ["estimate", "se", "lower", "upper"]
 # These need few compilations, and between them have every feature of the design and every route.
 QUICK = [
     Case(("subset", "strata", "replicates", "plausible values", "frame", *ROUTES)),
-    Case(("psus", "fpc", "single weight", "imputations", "transform", "frame", *ROUTES)),
+    Case(("psus", "fpc", "single weight", "nonresponse", "leverage", "imputations", "transform", "frame", *ROUTES)),
     Case(("psus", "imputations", "rank", "sigma", "counts", "relative line", *ROUTES)),
     Case(("strata", "replicates", "ordinal", "frame", "save and load", "command")),
 ]
@@ -137,7 +137,7 @@ def test_the_single_functions_agree_with_analyse(case):
     fit = fit.fit(progress=False, **SAMPLER)
     same(fit.calibrated().summary(), expected["calibrated"])
     if not case.among("transform"):
-        same(pml(case.formula, data, design, **shared, **case.among("family")).summary(), expected["pml"])
+        same(pml(case.formula, data, design, **shared, **case.among("family", "leverage")).summary(), expected["pml"])
     if "frame" in case:
         same(fit.calibrated().predict(case.census, **case.among(*QUESTION)), expected["predictions"])
     if "direct" in expected:
@@ -146,7 +146,11 @@ def test_the_single_functions_agree_with_analyse(case):
         if by_category := "ordinal" in case and "frame" in case:
             data = data.astype({name: pd.CategoricalDtype([1, 2, 3], True) for name in data.filter(like="grade")})
         asked = case.among("by", "weights", "threshold") | ({"quantity": "categories"} if by_category else {})
-        same(direct(case.outcome, data, replace(design, psu=psu), **shared, **asked).summary(), expected["direct"])
+        alone = direct(case.outcome, data, replace(design, psu=psu), **shared, **asked)
+        if "nonresponse" in case and psu != "g":
+            assert any(f"The clusters are those of {psu}." in note.text for note in alone.notes)
+        else:
+            same(alone.summary(), expected["direct"])
     if "direct" in expected and "frame" in case:
         np.testing.assert_allclose(expected["predictions"][["direct", "direct_se"]], expected["direct"][COLUMNS[:2]])
 
@@ -154,6 +158,10 @@ def test_the_single_functions_agree_with_analyse(case):
 @cases("small areas")
 def test_small_areas_agrees_with_the_single_functions(case):
     given, quantity = SAMPLER | case.arguments | {"progress": False}, analysed(case).predictions.quantity
+    if "leverage" in case:
+        with pytest.raises(InputError, match="leverage"):
+            samplemodel.small_areas(case.formula, case.data, case.design, case.census, **given)
+        del given["leverage"]
     areas = samplemodel.small_areas(case.formula, case.data, case.design, case.census, indicators=[quantity], **given)
     same(areas[quantity], areas.fit.calibrated().predict(areas.frame, draws=500, **case.among(*QUESTION)))
     np.testing.assert_allclose(
@@ -190,7 +198,7 @@ def test_every_feature_changes_the_answer_or_is_reported_as_unused(case):
             )
             continue
         reported, without = FEATURES[name].unused in {note.code for note in analysis.notes}, analysed(case.but(name))
-        for label in {"calibrated", "pml"} & set(case.methods):
+        for label in ["pml"] if name == "leverage" else ["calibrated", "pml"]:
             assert reported or not np.allclose(*(tables(each)[label] for each in (analysis, without))), (name, label)
 
 

@@ -172,6 +172,7 @@ def test_a_dask_cluster_gives_the_same_figures_though_a_worker_dies(tmp_path, mo
         assert max(loaded.values()) == 1
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes(tmp_path):
     command = [sys.executable, "-m", "samplemodel", "study", "rhc", "--replicates", "12", "--out", str(tmp_path)]
     process, journal = (

@@ -36,7 +36,7 @@ def changed(column, row, value):
         ("y ~ __import__('os') + (1 | g)", DATA, None, "cannot call '__import__'"),
         ("y ~ x.to_csv('a') + (1 | g)", DATA, None, "cannot call"),
         ("y ~ I(x + 9**9**9) + (1 | g)", DATA, None, "is inf in row 0"),
-        (SIMPLE, DATA, Design(strata="stratum"), "strata 'stratum' varies within"),
+        (SIMPLE, DATA, Design(cluster_weight="wc", strata="stratum"), "strata 'stratum' varies within"),
         (SIMPLE, "file.csv", None, "read_table"),
     ],
 )

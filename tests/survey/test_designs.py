@@ -188,7 +188,12 @@ def test_a_stored_survey_gives_the_same_sample(design):
 def test_a_fit_of_format_1_keeps_its_weights():
     table = DATA[["y", "x", "z", "g", "w"]].assign(w=DATA.w.mask(DATA.index == 0, 5e-79))
     header = {"formula": SIMPLE, "design": {"overall_weight": "w"}, "plausible_values": None, "complete_share": 0.9}
-    header |= {"notes": {"data": []}, "settings": {"target_accept": 0.85}, "columns": [[name, {}] for name in table]}
+    header |= {
+        "notes": {"data": []},
+        "settings": {"target_accept": 0.85},
+        "selection": [None, None],
+        "columns": [[name, {}] for name in table],
+    }
     header, arrays = migrated(1, header, {f"column{k}": table[name].to_numpy() for k, name in enumerate(table)})
     stored = decode_survey(header["survey"], arrays)
     sample = build_sample(SIMPLE, stored, stored.design)

@@ -1,9 +1,11 @@
-"""The recipes of docs/weights.md give what each survey's own formula gives."""
+"""The recipes of the manual give what each survey's own formula gives, and what R gives."""
 
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
+import refresh
 from helpers import ROOT
 from recipe_files import write_recipe_files
 
@@ -40,3 +42,14 @@ def test_the_recipes_follow_the_surveys_formulas(tmp_path, monkeypatch):
     waves = found["waves"].pivot(index=["pidp", "c_indinus_lw"], columns="wave", values="wellbeing").reset_index()
     trend = np.average((waves[2] - waves[0]) / 2, weights=waves.c_indinus_lw)
     assert found["panel"].summary().estimate["wave"] == pytest.approx(trend)
+
+
+@pytest.mark.expects("Dropped", "PSUs share a hracode")
+def test_the_recipes_for_real_files_agree_with_r(shared, monkeypatch):
+    monkeypatch.chdir(shared / "data" / "surveys")
+    code, found = refresh.code(ROOT / "docs" / "real-files.md"), {}
+    assert all(path.name in code for path in (shared / "data" / "surveys").iterdir())
+    exec(code, found)
+    for name, expected in pd.read_csv(ROOT / "tests" / "fixtures" / "real_files.csv", index_col=0).iterrows():
+        np.testing.assert_allclose(found[name].summary().iloc[0][["estimate", "se"]], expected, rtol=1e-8, err_msg=name)
+    assert found["turkey"].summary().iloc[0][["estimate", "se"]].tolist() == pytest.approx([453.5, 2.26], abs=0.01)

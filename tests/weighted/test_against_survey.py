@@ -46,7 +46,9 @@ def test_a_subgroups_mean_and_total(case):
     design, replication = CASES[case]
     for data, marked in subgroups(design):
         agrees(el_mean("y", data, marked, replication=replication), case, "mean")
-        agrees(el_total("y", data, marked, replication=replication), case, "total")
+        # Survey 4.1 centres a lonely PSU's total on zero. test_agency_designs.py has the rule of 4.5, which is ours.
+        if not case.startswith("adjust"):
+            agrees(el_total("y", data, marked, replication=replication), case, "total")
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case not in ("merge", "rows")])
@@ -87,9 +89,10 @@ def test_pooling_is_mitools():
         agrees(regression := wee("y ~ x + (1 | g)", data, design, **arguments), "imputed", "regression")
 
     # Barnard and Rubin's formula, which mitools follows but for a factor 1 + 1/m in one of its two terms.
-    each = pd.DataFrame([wee("y ~ x + (1 | g)", table, design).summary().loc["x"] for table in tables])
+    each = pd.DataFrame([wee("y ~ x + (1 | g)", table, design).coefficients().loc["x"] for table in tables])
     row = regression.summary().loc["x"]
     missing = 1.25 * each.estimate.var() / row.se**2
     freedom = 1 / (missing**2 / 3 + 1 / (32 / 34 * 31 * (1 - missing)))
-    assert (row.upper - row.estimate) / row.se == pytest.approx(stats.t.ppf(0.975, freedom))
+    own = 1 / (1 / freedom + (1 - missing) ** 2 * (1 / each.df.iloc[0] - 1 / 31))
+    assert (row.upper - row.estimate) / row.se == pytest.approx(stats.t.ppf(0.975, own))
     assert freedom == pytest.approx(ANSWERS.loc[[("imputed", "regression")]].df.iloc[1], rel=0.05)

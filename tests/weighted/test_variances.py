@@ -48,11 +48,12 @@ def test_the_sandwich_respects_strata_and_psus():
     data = DATA.assign(h=np.minimum(DATA.top // 3, 3), psu=DATA.top % 3)
     design = Design(cluster_weight="wc", unit_weight="wu", strata="h", psu="psu")
     with pytest.warns(ApproximationWarning, match="only one PSU in stratum 3"):
-        row = wee("y ~ 1 + (1 | g)", data, design).summary().iloc[0]
+        row = (result := wee("y ~ 1 + (1 | g)", data, design)).summary().iloc[0]
     w = data.wc * data.wu
     totals = (w * (data.y - row.estimate) / w.sum()).groupby([data.h, data.psu]).sum()
     assert row.se**2 == pytest.approx(3 * totals[:9].groupby("h").var().sum() + totals.iloc[9] ** 2)
-    assert (row.upper - row.estimate) / row.se == pytest.approx(2.446912)  # t on 10 - 4 degrees of freedom
+    # A variance has the design's 10 - 4 degrees of freedom, and the mean fewer, as the PSUs differ in weight.
+    assert result.estimates.freedom[-1] == 6 > result.estimates.freedom[0] > 4
 
 
 @pytest.mark.parametrize("method", EVERY)

@@ -113,7 +113,7 @@ def choose_model(
 
     def read_under(formula: str, rows: Any, design: Design) -> tuple[SampleModel, Frame]:
         model = SampleModel(formula, rows, design, **first)
-        return model, read_frame(model.specs[0], table, question)
+        return model, read_frame(model, table, question)
 
     plain, frame = read_under(formula, sample, design)
     for term, needed, reason in _area_terms(plain.sample, listed(question.by) if context else [], frame.table):

@@ -8,22 +8,35 @@ import pandas as pd
 from samplemodel.analysis.areas import sections
 from samplemodel.analysis.areas.choice import Choice
 from samplemodel.analysis.files import Writers, write_files
-from samplemodel.analysis.paragraph import written_up
+from samplemodel.analysis.paragraph import tipping_steps, written_up
+from samplemodel.analysis.sections import tipping_section
 from samplemodel.api.fit import Fit
 from samplemodel.areas.prediction import Prediction
+from samplemodel.areas.robustness import national_tipping
 from samplemodel.areas.simulation import caveats
 from samplemodel.areas.target import Target
 from samplemodel.areas.unit_level import national_figures
 from samplemodel.core.errors import Note, listing, quietly
-from samplemodel.core.output import PathLike, write_csv, write_workbook
+from samplemodel.core.output import PathLike
+from samplemodel.core.sheets import write_csv, write_workbook
 from samplemodel.core.steps import Step, joined, literal
 from samplemodel.population.lines import Relative
 from samplemodel.report import page
 from samplemodel.report.document import Items, Markdown, Section
 from samplemodel.report.tables import flattened, number
-from samplemodel.survey.account import data_steps
+from samplemodel.survey.account import assumption, data_steps
+from samplemodel.survey.nonresponse import Nonresponse
 
-OUTPUTS = ("report.html", "areas.csv", "national.csv", "areas.xlsx", "methods.md", "fit.nc", "context.csv")
+OUTPUTS = (
+    "report.html",
+    "areas.csv",
+    "national.csv",
+    "areas.xlsx",
+    "methods.md",
+    "fit.nc",
+    "context.csv",
+    "tipping.csv",
+)
 # Excel's limit, less the header.
 _SHEET_ROWS = 1_048_575
 
@@ -33,13 +46,15 @@ class SmallAreas(Mapping[str, Prediction]):
 
     Parameters
     ----------
-    choice, predictions, targets, level, max_cv
+    choice, predictions, targets, level, max_cv, rates
         What `small_areas` chose, found and was given. Call that, and not this class.
 
     Attributes
     ----------
     national
         For each indicator, the `direct` estimate for the whole frame beside the modelled `estimate`.
+    tipping
+        If response rates were given, the `Tipping` points of the national figures. Otherwise None.
     fit
         The fit of the model that was chosen.
     frame, context
@@ -59,6 +74,7 @@ class SmallAreas(Mapping[str, Prediction]):
         level: float,
         max_cv: float,
         command: str,
+        rates: Nonresponse | None = None,
     ) -> None:
         self.fit, self.frame, self.context, self.seed, self.command = (
             fit,
@@ -71,6 +87,7 @@ class SmallAreas(Mapping[str, Prediction]):
         figures = [national_figures(fit, *pair) for pair in zip(targets, predictions.values(), strict=True)]
         self.national = pd.concat(figures).set_axis(pd.Index(self._labels, name="indicator"))
 
+        self.tipping = national_tipping(fit, predictions, self._labels, rates, level) if rates else None
         notes = [*choice.notes, *(note for note in fit.notes if note.scope != "posterior")]
         notes += [note for prediction in predictions.values() for note in prediction.notes]
         notes += caveats.weighting(fit.posteriors[0], targets[0].frame)
@@ -120,7 +137,8 @@ class SmallAreas(Mapping[str, Prediction]):
         return pd.concat(parts, ignore_index=True)
 
     def _sections(self) -> list[Section]:
-        return sections.report(self, self.national, self.table, self.fit, self.notes, self._level, self._max_cv)
+        found = sections.report(self, self.national, self.table, self.fit, self.notes, self._level, self._max_cv)
+        return [*found[:-1], *([tipping_section(self.tipping)] if self.tipping else []), found[-1]]
 
     def text(self, with_warnings: bool = True) -> str:
         """The report for a terminal.
@@ -141,6 +159,11 @@ class SmallAreas(Mapping[str, Prediction]):
                 filter(None, (each.text() for each in [*self._sections(), Section("Notes", [Items(notes)])]))
             )
 
+    @property
+    def numbers(self) -> pd.DataFrame:
+        """The same as `table`."""
+        return self.table
+
     def __repr__(self) -> str:
         return self.text()
 
@@ -155,6 +178,7 @@ class SmallAreas(Mapping[str, Prediction]):
         others = [literal(prediction.description) for prediction in self.values()][1:]
         steps += [step for step in made if step.code != "prediction.made" or step is made[0]]
         steps += [Step("areas.others", f"The same draws gave the {joined(others)}.")] if others else []
+        steps += [Step("run.assumed", assumption(self.fit.sample)), *tipping_steps(self.tipping)]
         if not self.fit.converged:
             steps.append(
                 Step("run.unconverged", "**This fit did not converge, and should not be published as it stands.**")
@@ -171,7 +195,8 @@ class SmallAreas(Mapping[str, Prediction]):
     def save(self, out: PathLike) -> list[str]:
         """Write `report.html`, `areas.csv`, `national.csv`, the workbook `areas.xlsx`, `methods.md` and `fit.nc`.
 
-        If terms were added to the formula, `context.csv` has their values. No file is replaced until all are written.
+        If terms were added to the formula, `context.csv` has their values, and `tipping.csv` has any tipping
+        points. No file is replaced until all are written.
 
         Parameters
         ----------
@@ -202,6 +227,7 @@ class SmallAreas(Mapping[str, Prediction]):
             ),
         }
         writers |= {"context.csv": partial(write_csv, flattened(self.context))} if self.context.size else {}
+        writers |= {"tipping.csv": partial(write_csv, self.tipping.table)} if self.tipping else {}
         return write_files(out, writers, OUTPUTS, self.notes)
 
     def _sheets(self) -> dict[str, pd.DataFrame]:

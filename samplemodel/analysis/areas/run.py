@@ -9,10 +9,11 @@ from typing import Any
 from samplemodel.analysis.areas.choice import Indicators, choose_model
 from samplemodel.analysis.areas.result import SmallAreas
 from samplemodel.analysis.methods import METHODS, SAMPLE_MODEL
-from samplemodel.analysis.request import fields_of, python_call
+from samplemodel.analysis.request import asked_rates, fields_of, python_call
 from samplemodel.areas.target import read_targets
 from samplemodel.areas.unit_level import predict
 from samplemodel.bayes.engine.nuts import Settings
+from samplemodel.bayes.sampling import AtLeast
 from samplemodel.core.errors import (
     InputError,
     announce,
@@ -38,6 +39,8 @@ def small_areas(
     probability: float | None = None,
     context: bool = True,
     max_cv: float = 0.2,
+    unit_rate: float | None = None,
+    cluster_rate: float | None = None,
     level: float = 0.95,
     draws: int = _DRAWS,
     seed: int | None = None,
@@ -65,6 +68,9 @@ def small_areas(
         the frame's cluster means of the covariates and the log of the clusters' numbers of units.
     max_cv
         An estimate counts as reliable if its coefficient of variation is at most this.
+    unit_rate, cluster_rate
+        As in `Fit.tipping`. With a response rate, the report says at which odds ratios of responding the intervals of
+        the national figures would exclude those that it gives.
     level
         Of the intervals.
     draws
@@ -107,6 +113,7 @@ def small_areas(
     require_count("draws", draws, 10)
     seed = secrets.randbelow(2**31) if seed is None else seed
     named = {"indicators": indicators, "threshold": threshold, "probability": probability}
+    named |= {"unit_rate": unit_rate, "cluster_rate": cluster_rate}
     shown = {name: value for name, value in named.items() if value is not None}
     shown |= {"context": context, "max_cv": max_cv, "level": level, "draws": draws, "seed": seed}
     command = python_call("small_areas", formula, as_design(design), shown | arguments, True)
@@ -114,6 +121,8 @@ def small_areas(
     _require_known(arguments)
     design, options = as_design(design, arguments.get("replication")), METHODS[SAMPLE_MODEL].taken(arguments)
     asked = fields_of(Question, arguments)
+    if (rates := asked_rates(design, unit_rate, cluster_rate)) and asked.get("benchmark") is not None:
+        raise InputError("A benchmark fixes the national figure, so it has no tipping points. Drop it, or the rates.")
     if (quantity := asked.pop("quantity", None)) is not None and indicators is not None:
         raise InputError("indicators and quantity both say what to estimate. Give only indicators.")
     request = Indicators(
@@ -124,12 +133,14 @@ def small_areas(
 
     with quietly():
         choice = choose_model(formula, data, design, frame, request, options, context)
-        targets = read_targets(choice.model.specs[0], choice.frame, list(choice.questions.values()))
-        fit = choice.model.fit(draws=max(_DRAWS, -(-draws // chains)), **sampler)
+        targets = read_targets(choice.model, choice.frame, list(choice.questions.values()))
+        if rates and not targets[0].frame.counts_known:
+            raise InputError("Tipping points are for national figures, which need the clusters' sizes. Give units=.")
+        fit = choice.model.fit(draws=AtLeast(max(_DRAWS, -(-draws // chains))), **sampler)
         predictions = dict(
             zip(choice.questions, predict(fit, targets, True, level, draws, seed, progress), strict=True)
         )
-        result = SmallAreas(fit, choice, predictions, targets, level, max_cv, command)
+        result = SmallAreas(fit, choice, predictions, targets, level, max_cv, command, rates)
     announce(result.notes)
     return result
 

@@ -10,6 +10,7 @@ from samplemodel.api.fit import Fit
 from samplemodel.areas.prediction import Prediction
 from samplemodel.core.errors import ConvergenceWarning, Note, listing
 from samplemodel.report.document import Block, Facts, Figure, Items, Paragraph, Section, Table
+from samplemodel.survey.account import assumption
 
 # Standard errors of the direct estimate, beyond which the two national figures are said to differ.
 _APART = 3
@@ -37,7 +38,7 @@ def report(
     )
     action: Block = Items([note.text for note in warnings]) if warnings else Paragraph("Nothing. The fit converged.")
     return [
-        _national(predictions, national, level),
+        _national(predictions, national, level, assumption(fit.sample)),
         _reliability(next(iter(predictions.values())), table, max_cv),
         Section("What needs action", [action], "good" if not warnings else "caution" if fit.converged else "alarm"),
         *(_indicator(prediction, level, max_cv) for prediction in predictions.values()),
@@ -45,7 +46,7 @@ def report(
     ]
 
 
-def _national(predictions: Mapping[str, Prediction], national: pd.DataFrame, level: float) -> Section:
+def _national(predictions: Mapping[str, Prediction], national: pd.DataFrame, level: float, assumed: str) -> Section:
     distance = (national["direct"] - national["estimate"]).abs() / np.hypot(national["direct_se"], national["se"])
     text = f"The survey's own weighted figure stands beside the modelled one, with its {100 * level:g}% interval."
     if national["estimate"].isna().all():
@@ -55,7 +56,7 @@ def _national(predictions: Mapping[str, Prediction], national: pd.DataFrame, lev
     elif distance.notna().any():
         text += " They agree within their errors."
     legend = Facts({name: f"the {prediction.description}" for name, prediction in predictions.items()})
-    return Section("The national figures", [Paragraph(text), Table(national, extra=["se"]), legend])
+    return Section("The national figures", [Paragraph(f"{text} {assumed}"), Table(national, extra=["se"]), legend])
 
 
 def _reliability(first: Prediction, table: pd.DataFrame, max_cv: float) -> Section:

@@ -60,20 +60,13 @@ class Calibration:
             shared = psu_variance(part, self.rows, indicator, rng) if self._has_psus else np.zeros((1, 1))
             errors.append(Errors.fit(found, indicator, place, len(part.draws), shared, rng))
 
-        seen = np.bincount(known[known >= 0], (self.rows.people * sample.trials)[known >= 0], count)
-        return Misfit(
-            errors, indicator, np.maximum(1 - np.nan_to_num(seen / sizes), 0), self._outside(group_of_area), tasks
-        )
+        unseen, outside = self.rows.unsampled(frame, group_of_area)
+        return Misfit(errors, indicator, unseen, outside, tasks)
 
     @property
     def _has_psus(self) -> bool:
         """Whether the design may join clusters that the model takes as independent."""
         return bool(self.rows.sample.unmodelled_psus or self.rows.sample.design.replication)
-
-    def _outside(self, group_of_area: Array) -> Array:
-        """The share of each group's clusters that were not sampled."""
-        clusters, sampled = self.frame.cluster_counts(group_of_area)
-        return 1 - sampled / clusters
 
     def limits(self) -> list[Note]:
         """What calibration had to do without."""
@@ -84,8 +77,11 @@ class Calibration:
                 "the survey the columns of by=; a saved fit keeps those that are named in save(columns=)."
             )
             notes.append(Note(text, ApproximationWarning, "prediction.areas-unknown"))
-        if np.isnan(self.rows.weight).any():
-            text = "The Design has no unit weights, so calibration cannot mend a wrong model of the units' selection."
+        if not self.rows.holds_selection:
+            text = (
+                "The Design has no unit weights, or only equal ones, so calibration cannot mend a wrong model of the "
+                "units' selection."
+            )
             notes.append(Note(text, ApproximationWarning, "prediction.no-weights"))
         return notes
 
@@ -115,6 +111,7 @@ class Calibration:
         weighted = design.overall_weight or (
             design.weights_units and (design.weights_clusters or (frame.position >= 0).all())
         )
+        weighted = weighted and not self.parts[0].spec.beyond_weights
         if not weighted or frame.partial or self.rows.lacking or not frame.counts_known:
             return []
         each = self._national(indicator)

@@ -34,6 +34,8 @@ class Complement:
         model, top = spec.tiers[-1].selection, frame.upper or frame
         if model is None or not model.selects or model.measures is None or (top.position >= 0).all():
             return None
+        if model.measures.sample.clusters.weighted and any(model is each for each in spec.beyond_weights):
+            return None
         draws, outside = draws.upper if frame.upper else draws, model.measures.outside_weight(top.clusters.log_rate)
         if (used := outside > 1e-6).sum() < 2 or draws.sample.clusters.terms[0] != "Intercept":
             return None

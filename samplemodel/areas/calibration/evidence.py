@@ -185,7 +185,7 @@ def _simulated(
     if spec.unit is None or not selection_within(spec):
         return (both := of_population()), both
     y = spec.unit.simulate(draws, eta, units, rng)
-    if not np.isfinite(rows.weight).all():
+    if not rows.holds_selection:
         return (both := (outcomes(y), weight)), both
 
     inverse = weight / np.maximum(spec.unit.probability(draws, y, units), 1e-12)

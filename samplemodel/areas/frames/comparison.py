@@ -25,10 +25,15 @@ _OTHER_SPREAD, _MANY_VALUES = 3, 30
 _MOST_NOTES = 5
 
 
-def compare_means(spec: Specification, cells: Cells, means: Array, found: Array, is_census: bool) -> list[Note]:
-    """Of the terms that vary within clusters. `means` has the frame's, and `found` locates the sampled clusters."""
-    sample, level, listed = spec.sample, spec.sample.clusters, found >= 0
-    weight = (spec.unit.weights() if spec.unit else sample.unit_weight) * sample.trials
+def compare_means(
+    spec: Specification, sample: Sample, cells: Cells, means: Array, found: Array, is_census: bool
+) -> list[Note]:
+    """Of the terms that vary within clusters. `means` has the frame's, and `found` locates the sampled clusters.
+
+    The weights of `sample` allow for any assumed nonresponse.
+    """
+    level, listed, given = sample.clusters, found >= 0, spec.sample.unit_weight
+    weight = (spec.unit.weights() if spec.unit else given) * sample.unit_weight / given * sample.trials
     terms = np.flatnonzero(~sample.cluster_columns)
     if listed.sum() < 2 or not len(terms) or np.isnan(weight).any():
         return []
@@ -75,7 +80,10 @@ def _cause(x: Array, values: Array | None, own: float, theirs: float, spread: fl
         return f"It seems to be in other units, about {spread:.2g} times the survey's. Give both in the same units."
     if abs(theirs - own) > x.std():
         return "It seems to be coded from another origin, or to be in other units. Code both alike."
-    return "Check that both define it alike and cover the same people, and that the Design has the unit weights."
+    return (
+        "Check that both define it alike and cover the same people, and that the Design has the unit weights. "
+        "Nonresponse that those missed would also cause it."
+    )
 
 
 def compare_numbers(sample: Sample, cells: Cells, found: Array, partial: bool, weights: str | None) -> list[Note]:

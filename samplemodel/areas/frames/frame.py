@@ -14,9 +14,9 @@ from samplemodel.areas.frames.observed import observed_counts, runs
 from samplemodel.areas.frames.upper import UpperLevel, read_upper
 from samplemodel.areas.groups import Groups, group_rows
 from samplemodel.bayes.draws import Clusters, Units
-from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, group_starts
 from samplemodel.core.errors import InputError, Note, listing
+from samplemodel.model.description import ModelDescription
 from samplemodel.population.question import By, Question, listed
 from samplemodel.survey.columns import person_weights, read_lines
 from samplemodel.survey.sample import Sample
@@ -124,7 +124,8 @@ class Frame:
         return np.bincount(group), np.bincount(group, self.position[cluster] >= 0).astype(int)
 
 
-def read_frame(spec: Specification, data: object, question: Question) -> Frame:
+def read_frame(model: ModelDescription, data: object, question: Question) -> Frame:
+    spec = model.specs[0]
     sample, units, partial = spec.sample, question.units, bool(question.partial)
     table, notes = frame_columns.read_rows(sample, data)
     row_counts = None
@@ -160,7 +161,7 @@ def read_frame(spec: Specification, data: object, question: Question) -> Frame:
     _require_enough_units(sample, sampled_count, census)
     clusters, remarks = agreement.reconcile(spec.cluster, clusters, found, standing != Standing.OUT_OF_REACH, partial)
     notes += [*remarks, *agreement.compare_covariates(sample, clusters.X, np.asarray(labels), found)]
-    notes += comparison.compare_means(spec, cells, clusters.X, found, census)
+    notes += comparison.compare_means(spec, model.sample, cells, clusters.X, found, census)
     notes += comparison.compare_numbers(sample, cells, found, partial, question.weights) if census else []
     wanting = np.isnan(count).any() or (spec.cluster and np.isnan(clusters.log_size[position < 0]).any())
     link = Link.fit(spec, sampled_count, clusters) if wanting else None

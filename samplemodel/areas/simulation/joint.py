@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from samplemodel.areas.calibration.calibration import Calibration
 from samplemodel.areas.calibration.misfit import Misfit
 from samplemodel.areas.draws import AreaDraws
 from samplemodel.areas.groups import group_areas
+from samplemodel.areas.nonresponse import Move, Moves
 from samplemodel.areas.simulation import caveats
 from samplemodel.areas.simulation.averages import Averages, Block
 from samplemodel.areas.simulation.distributions import Distributions
@@ -23,13 +25,17 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, announce
 from samplemodel.population.indicators.base import Average
 from samplemodel.population.question import By
+from samplemodel.survey.sample import Sample
 
 T = TypeVar("T")
 _KEPT_VALUES = 5_000_000
 
 
 class Joint(AreaDraws):
-    """An average needs no `populations`. With a `calibration`, every draw is corrected for the model's misfit."""
+    """An average needs no `populations`. With a `calibration`, every draw is corrected for the model's misfit.
+
+    The draws are then moved for any nonresponse that the `sample` assumes.
+    """
 
     def __init__(
         self,
@@ -38,6 +44,8 @@ class Joint(AreaDraws):
         tasks: Tasks,
         populations: Distributions | None,
         calibration: Calibration | None,
+        moves: Moves,
+        sample: Sample,
     ) -> None:
         frame, indicator, areas = target.frame, target.indicator, np.arange(len(target.frame.areas))
         self.target, self.parts, self.seed = target, parts, tasks.seed
@@ -46,24 +54,27 @@ class Joint(AreaDraws):
         self.populations, self.calibration = populations, calibration
         self.misfit = calibration.misfit(indicator, areas) if calibration else None
         self.kept: Block | None = None
+        self.moves, self.sample, self.move = moves, sample, None
         if populations is None:
             assert isinstance(indicator, Average)
             self.averages = Averages(parts, frame, indicator, tasks)
             self.notes = self.averages.notes()
             many = self.count * len(self.labels) * self.each > _KEPT_VALUES
             if many and len(frame.piece_area) == len(self.labels) and target.benchmark is None:
+                self.move = moves.move(indicator, sample, areas, self._blocks)
                 return
             block = self._pooled(self.averages.map(lambda block: _sums(block, areas)), len(areas))
         else:
             self.notes, block = populations.notes, self._simulated(areas)
 
         self.kept = _corrected(block, self.misfit)
+        self.move = moves.move(indicator, sample, areas, self._blocks)
         if target.benchmark is not None:
-            means, notes = target.benchmark.apply(self.kept.means, self.kept.sizes)
-            self.kept, self.notes = replace(self.kept, means=means), self.notes + notes
+            means, notes = target.benchmark.apply(_corrected(self.kept, self.move).means, self.kept.sizes)
+            self.kept, self.notes, self.move = replace(self.kept, means=means), self.notes + notes, None
 
     def map(self, function: Callable[[Array, Array], T]) -> Iterator[T]:
-        return self._blocks(lambda block: function(*self._columns(block)))
+        return self._blocks(lambda block: function(*self._columns(_corrected(block, self.move))))
 
     def aggregate(self, by: By) -> tuple[pd.DataFrame, Array]:
         frame, part = self.target.frame, self.parts[0]
@@ -72,9 +83,24 @@ class Joint(AreaDraws):
         groups = group_areas(frame.table, frame.areas, by)
         announce([*caveats.weighting(part, frame), *caveats.shared_by_groups(part, frame, groups)])
         counts = pd.DataFrame(np.transpose(frame.cluster_counts(groups.code)), groups.labels, ["clusters", "sampled"])
-        return counts, self._columns(self.grouped(groups.code))[1]
+        if isinstance(self.target.indicator, Average):
+            return counts, self._columns(self.grouped(groups.code, self.move))[1]
+        return counts, self._assuming(self.sample, self.grouped(groups.code), groups.code)
+
+    def national(self, sample: Sample) -> Array:
+        """The draws of the whole frame's columns, under the nonresponse that another view of the sample assumes."""
+        return self._assuming(sample, self._respondents, np.zeros(len(self.labels), dtype=int))
+
+    @cached_property
+    def _respondents(self) -> Block:
+        return self.grouped(np.zeros(len(self.labels), dtype=int))
+
+    def _assuming(self, sample: Sample, block: Block, group_of_area: Array) -> Array:
+        move = self.moves.move(self.target.indicator, sample, group_of_area, lambda function: [function(block)])
+        return self._columns(_corrected(block, move))[1]
 
     def _blocks(self, function: Callable[[Block], T]) -> Iterator[T]:
+        """Before any move for nonresponse."""
         if self.kept is not None:
             return iter([function(self.kept)])
         return self.averages.map(lambda block: function(_corrected(block, self.misfit)))
@@ -86,10 +112,14 @@ class Joint(AreaDraws):
         columns = (block.areas[:, None] * self.each + np.arange(self.each)).ravel()
         return columns, values.transpose(1, 2, 0).reshape(self.count, -1)
 
-    def grouped(self, group_of_area: Array) -> Block:
-        """The draws of groups that are made of whole areas. What does not add up is calibrated anew for the groups."""
+    def grouped(self, group_of_area: Array, move: Move | None = None) -> Block:
+        """The draws of groups that are made of whole areas, of which an average's first take the `move`.
+
+        What does not add up is calibrated anew for the groups.
+        """
         if isinstance(indicator := self.target.indicator, Average):
-            return self._pooled(self._blocks(lambda block: _sums(block, group_of_area)), group_of_area.max() + 1)
+            sums = self._blocks(lambda block: _sums(_corrected(block, move), group_of_area))
+            return self._pooled(sums, group_of_area.max() + 1)
         misfit = self.calibration.misfit(indicator, group_of_area) if self.calibration else None
         return _corrected(self._simulated(group_of_area), misfit)
 
@@ -119,8 +149,8 @@ def require_room(values: int) -> None:
     limits.require_within(int(values), limits.STORED_VALUES // 5, "Groups times draws", "Use fewer of either.")
 
 
-def _corrected(block: Block, misfit: Misfit | None) -> Block:
-    return block if misfit is None else replace(block, means=misfit.added_to(block.means, block.areas))
+def _corrected(block: Block, change: Misfit | Move | None) -> Block:
+    return block if change is None else replace(block, means=change.added_to(block.means, block.areas))
 
 
 def _sums(block: Block, group_of_area: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,7 @@
-"""Is each stage informative? These tests use the data and a cheap fit, and no selection model."""
+"""Is each stage informative? These tests use the data and a cheap fit, and no selection model.
+
+A stage without a weight has no test, and gives None.
+"""
 
 import numpy as np
 from scipy import special
@@ -9,7 +12,7 @@ from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import independent_columns
 
 
-def first_stage(spec: Specification, position: int = 0) -> tuple[float, float]:
+def first_stage(spec: Specification, position: int = 0) -> tuple[float, float] | None:
     """The partial correlation of the clusters' effects with log π, and an F test of the effects and their squares.
 
     `position` is the level's, from the lowest. Clusters that were drawn within areas are compared within them.
@@ -17,6 +20,8 @@ def first_stage(spec: Specification, position: int = 0) -> tuple[float, float]:
     tier = spec.tiers[position]
     sample, level, guide = tier.population.sample, tier.level, tier.guide
     sizes = tier.selection.measures if tier.selection and tier.selection.selects and not level.weighted else None
+    if sizes is None and not level.weighted:
+        return None
     log_pi = -np.log(level.weight) if sizes is None else sizes.log_size
     groups = np.eye(level.parent.max() + 1)[level.parent]
     W = np.column_stack([groups, Clusters.of(sample).X[:, sample.cluster_columns]])
@@ -32,9 +37,11 @@ def first_stage(spec: Specification, position: int = 0) -> tuple[float, float]:
     return float(statistics.correlation(effect, log_pi)), float(special.fdtrc(2, freedom, max(ratio, 0)))
 
 
-def second_stage(spec: Specification) -> tuple[float, float]:
+def second_stage(spec: Specification) -> tuple[float, float] | None:
     """The same within clusters, by a score test whose variance is taken over clusters."""
     sample, level = spec.sample, spec.sample.clusters
+    if not sample.design.weights_units:
+        return None
     X = level.centre(spec.population.X)
     X = np.column_stack([np.ones(len(X)), X[:, X.std(axis=0) > 1e-6]])
     y = sample.y / sample.trials

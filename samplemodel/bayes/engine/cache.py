@@ -19,7 +19,7 @@ import platformdirs
 
 from samplemodel.bayes.engine import native
 from samplemodel.core.errors import InputError
-from samplemodel.core.output import atomic
+from samplemodel.core.output import as_path, atomic
 
 _MOST_FILES = 200
 
@@ -29,7 +29,7 @@ def directory() -> Path | None:
     setting = os.environ.get("SAMPLEMODEL_CACHE")
     if setting is None:
         return platformdirs.user_cache_path("samplemodel")
-    return Path(setting) if setting else None
+    return as_path(setting) if setting else None
 
 
 def density_sources() -> list[Path]:

@@ -19,6 +19,7 @@ from samplemodel.bayes.engine.ir import BAD_SHAPE, REAL, WHOLE, Buffer, Code, In
 from samplemodel.bayes.engine.layout import HEADER, SLOT, Header
 from samplemodel.bayes.engine.lowering import Lowering
 from samplemodel.bayes.graph import Graph, build_graph
+from samplemodel.bayes.lazy import double_precision
 from samplemodel.bayes.specification import Specification
 
 _NOT_FINITE = 4
@@ -135,6 +136,7 @@ def _gradient(module: Module, spec: Specification) -> None:
 
 
 @pytensor.config.change_flags(traceback__limit=0)  # Recording where each node was made takes a quarter of the time.
+@double_precision()
 def write_module(spec: Specification) -> str:
     """The LLVM source, which also identifies the model."""
     module, arguments = Module(), "i64 %size, i64 %width, ptr %x, ptr %out"

@@ -14,6 +14,7 @@ from pytensor.compile import Mode, get_default_mode
 from samplemodel.bayes.engine import native
 from samplemodel.bayes.engine.errors import NativeError
 from samplemodel.bayes.graph import build_graph
+from samplemodel.bayes.lazy import double_precision
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array
 
@@ -45,6 +46,7 @@ def choose_mode() -> Any:
     return Mode("cvm", "fast_run") if uses_numba else default
 
 
+@double_precision()
 def flat_function(spec: Specification, model: Any, outputs: list[Any], mode: Any) -> Callable[[Array], Array]:
     """From a vector of the model's unconstrained variables to the `outputs`, end to end."""
     inputs = [model.rvs_to_values[variable] for variable in model.free_RVs]
@@ -61,6 +63,7 @@ def flat_function(spec: Specification, model: Any, outputs: list[Any], mode: Any
     return call
 
 
+@double_precision()
 def density_function(spec: Specification, mode: Any, gradient: bool = True) -> Callable[[Array], Array]:
     """The log density, followed by its gradient."""
     model = build_graph(spec, latent=not spec.conjugate).model
@@ -82,6 +85,7 @@ class PymcBackend:
         return density_function(self.spec, self.mode)
 
     @cached_property
+    @double_precision()
     def _outputs(self) -> Callable[[Array], Array]:
         graph = build_graph(self.spec, latent=True)
         outputs = graph.model.replace_rvs_by_values(list(graph.outputs.values()))

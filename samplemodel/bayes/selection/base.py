@@ -331,9 +331,19 @@ def reject(size: int, attempt: Callable[[Array], tuple[Array, Array]], rng: np.r
     )
 
 
-def fixed_strengths(model: Any, estimate: float, link: Callable[[float], float] = float) -> list[Any]:
-    """Copies of a model whose `strength` is 0, 1/2 and 3/2 times the estimate, on the scale before `link`."""
-    return [replace(model, strength=float(f"{link(multiple * estimate) + 0.0:.3g}")) for multiple in (0, 0.5, 1.5)]
+def fixed_strengths(model: Any, draws: Array, link: Callable[[float], float] = float) -> list[Any]:
+    """Copies of a model whose `strength` is 0, 1/2 and 3/2 times its median, from `draws` on the scale before `link`.
+
+    Where its 95% interval reaches further, they go a twentieth of its length beyond that end.
+    """
+    low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
+    values, margin = [0.0, middle / 2, 1.5 * middle], (high - low) / 20
+    values += [low - margin] * bool(low - margin < min(values)) + [high + margin] * bool(high + margin > max(values))
+    rounded = [float(f"{link(value) + 0.0:.3g}") for value in sorted(values, key=abs)]
+    # A correlation must not round to 1.
+    return [
+        replace(model, strength=value) for value in dict.fromkeys(v for v in rounded if link is float or abs(v) < 1)
+    ]
 
 
 def require_strength(strength: Any, bound: float = np.inf) -> None:

@@ -32,7 +32,8 @@ class LognormalPropensity(UnitSelection):
     Parameters
     ----------
     strength
-        Fixes b, in the outcome's units, which is otherwise estimated.
+        Fixes b, in the outcome's units, which is otherwise estimated. If the weights say nothing of b, it tilts every
+        cluster.
     """
 
     strength: float | None = None
@@ -145,14 +146,40 @@ class LognormalPropensity(UnitSelection):
         return self.varies | (silent & (self.varies[~silent].mean() > 0.5))
 
     def _reduce(self, reason: str, category: type[DataWarning] | None = None) -> None:
+        if self.strength:
+            return self._only_tilt()
         self.active = False
         self.notes.append(Note(reason, category, "model.no-propensity"))
+
+    def _only_tilt(self) -> None:
+        """The outcome's law is tilted by the fixed strength, and the weights are no data."""
+        sample, scale = self.sample, self.population.scale
+        self.tilted, self.kept, self.y_sd = np.ones(len(sample.clusters), dtype=bool), np.arange(0), scale
+        self.spread, self.conjugate, self.structure = 1.0, True, ("only tilt",)
+        self._centres = [self._cluster_mean(each) for each in (self._unit_y, self._unit_y, -np.log(sample.unit_weight))]
+        self.data = {"propensity_tilt": self.tilted * 1.0}
+        value = scale * float(self.strength or 0)
+        self.parameters = [Parameter("propensity_slope", pinned(value), value)]
+        text = "The unit weights say nothing of selection by the outcome, so it rests on the given strength alone."
+        self.notes.append(Note(text, code="model.strength-alone"))
+
+    @property
+    def _models_weights(self) -> bool:
+        return "propensity" in self.squares
+
+    def _variance(self, draws: Draws) -> Array | float:
+        return draws[_VARIANCE] if self._models_weights else 0.0
+
+    def observes(self) -> tuple[str, ...]:
+        return super().observes() if self._models_weights else ()
 
     def tilt(self, scope: Scope) -> Tensor:
         return scope["propensity_slope"] * scope["propensity_tilt"]
 
     def log_density(self, scope: Scope) -> list[Term]:
         """The regression of log π within clusters, with each cluster's level integrated out under a flat prior."""
+        if not self._models_weights:
+            return []
         sd = scope["propensity_sd"]
         vector = pt.concatenate([-scope["propensity_slope"][None], -scope["propensity_terms"], np.ones(1)])
         scope.add_squares("propensity", vector / sd)
@@ -170,6 +197,8 @@ class LognormalPropensity(UnitSelection):
         return [Term(-change * (residual + change / 2), scope["cluster"]), Term(total**2 / scope["count"] / 2)]
 
     def printed(self) -> dict[str, Printed]:
+        if not self._models_weights:
+            return {}
         found = {name: Printed("propensity_terms", k) for k, name in enumerate(self._term_names)}
         found[_VARIANCE] = Printed("propensity_sd", None, (0.0, np.inf))
         return found | ({_OUTCOME: Printed("propensity_slope")} if self.strength is None else {})
@@ -191,6 +220,8 @@ class LognormalPropensity(UnitSelection):
         return [f"propensity: {self.sample.terms[column]}" for column in self.kept]
 
     def report(self, sampled: Mapping[str, Array], draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
+        if not self._models_weights:
+            return {_OUTCOME: sampled["propensity_slope"] / self.y_sd}
         terms = self.spread * sampled["propensity_terms"][:, :-1] @ self.basis.T
         return {
             _OUTCOME: sampled["propensity_slope"] * self.spread / self.y_sd,
@@ -199,7 +230,7 @@ class LognormalPropensity(UnitSelection):
         }
 
     def strength_range(self, draws: Draws) -> list[Self]:
-        return fixed_strengths(self, float(draws[_OUTCOME].mean()))
+        return fixed_strengths(self, draws[_OUTCOME])
 
     def _log_probability(self, draws: Draws, y: Array | float, units: Units) -> Array:
         """log E[π | y, x]. In the sample log π is higher by s², which the level must shed."""
@@ -208,7 +239,7 @@ class LognormalPropensity(UnitSelection):
         if len(self.kept):
             X = units.X[:, self.kept] - mean_X[cluster]
             line = line + draws.stack(self._term_names) @ X.T
-        return level[cluster] + self.tilted[cluster] * (line - draws[_VARIANCE] / 2)
+        return level[cluster] + self.tilted[cluster] * (line - self._variance(draws) / 2)
 
     def probability(self, draws: Draws, y: Array, units: Units) -> Array:
         return np.exp(self._log_probability(draws, y, units))
@@ -224,12 +255,12 @@ class LognormalPropensity(UnitSelection):
         return family.tilted_draw(draws[_OUTCOME] * self.tilted[units.cluster], eta, draws.residual_sd, rng)
 
     def design_variable(self, draws: Draws, y: Array, units: Units, rng: np.random.Generator) -> Array:
-        noise = np.sqrt(draws[_VARIANCE]) * self.tilted[units.cluster] * rng.standard_normal(y.shape)
+        noise = np.sqrt(self._variance(draws)) * self.tilted[units.cluster] * rng.standard_normal(y.shape)
         return np.exp(self._log_probability(draws, y, units) + noise)
 
     def checks(self, replicates: UnitReplicates, rng: np.random.Generator) -> list[Statistic]:
         """Both compare the residuals of the file's log probabilities about the model's with replicated noise."""
-        if self.sample.family.has_trials:
+        if self.sample.family.has_trials or not self._models_weights:
             return []  # The trials of a row share one residual, so their spread says nothing of its law.
         clusters, regressors = self.sample.clusters, np.column_stack([self.y, self.X])[self.rows]
         noise = clusters.centre(rng.standard_normal(replicates.y.shape[::-1])).T
@@ -238,7 +269,7 @@ class LognormalPropensity(UnitSelection):
             return []
         advice = (
             "The unit weights are not lognormal. If units were sampled in strata, name them with "
-            "StratifiedPropensity. It matters little if sensitivity() shows small shifts."
+            "StratifiedPropensity. sensitivity() shows whether the calibrated answer depends on it."
         )
         found = [
             Statistic(

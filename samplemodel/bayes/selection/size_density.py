@@ -150,7 +150,7 @@ class SizeDensity(ClusterSelection):
         ]
         if censored.any():
             excess = np.full(censored.sum(), residual.std() / 2)
-            self.parameters.append(Parameter("size_excess", Prior("HalfFlat"), excess))
+            self.parameters.append(Parameter("size_excess", Prior("HalfFlat"), excess, latent=True))
         self.has_censored = bool(censored.any())
         self.structure = (self.pps, self.capped, self.has_censored, self.nested)
 
@@ -185,7 +185,7 @@ class SizeDensity(ClusterSelection):
         }
         return [
             Parameter("size_area_sd", Prior("HalfNormal", sigma=2.5 * self.spread), max(start, 0.05 * self.spread)),
-            Parameter("size_area_innovation", normal(1.0), np.zeros(area.max() + 1)),
+            Parameter("size_area_innovation", normal(1.0), np.zeros(area.max() + 1), latent=True),
         ]
 
     def certainty(self, stratum: Array) -> Array:

@@ -69,7 +69,7 @@ class SizeRegression(SizeDensity):
         return reported | (self._report_offsets(sampled, draws) if self.nested else {})
 
     def strength_range(self, draws: Draws) -> list[Self]:
-        return fixed_strengths(self, float(np.arctanh(np.median(draws[self.correlation_name]))), np.tanh)
+        return fixed_strengths(self, np.arctanh(draws[self.correlation_name]), np.tanh)
 
     def frame_sizes(self, frame: pd.DataFrame) -> Array | None:
         return self.sizes.from_frame(frame)
@@ -109,15 +109,18 @@ class SizeRegression(SizeDensity):
     ) -> Array:
         """t under the population law, or that law times π or 1 - π.
 
-        For sampled clusters the proposal is tilted by exp(t), which bounds the size and keeps the mixture normal.
+        For sampled clusters the proposal is tilted by exp(t), which bounds the size and keeps the mixture normal,
+        unless certainty is the closer bound.
         A cluster that is nearly sure to be certain, and yet was passed over, is proposed only sizes short of certainty.
         """
         law = law if self.pps else "population"
-        tilt = float(law == "sampled")
-        weights = [(part.weight * np.exp(tilt * (part.mean + part.variance / 2))).ravel() for part in parts]
-        means = [(part.mean + tilt * part.variance).ravel() for part in parts]
-        sds = [np.sqrt(part.variance).ravel() for part in parts]
         cap = np.minimum(self.certainty(clusters.stratum), self.top)
+        gains = np.array([part.mean + part.variance / 2 for part in parts])
+        shares = np.array(np.broadcast_arrays(*(part.weight for part in parts), gains[0])[:-1])
+        tilted = (law == "sampled") & (location + special.logsumexp(gains, 0, shares) < cap)
+        centres, variances = (
+            np.array([getattr(part, name).ravel() for part in parts]) for name in ("mean", "variance")
+        )
         log_rate = self.sizes.log_rate[clusters.stratum] + self.centre + clusters.log_rate
 
         ceiling = np.full(location.shape, np.inf)
@@ -127,9 +130,11 @@ class SizeRegression(SizeDensity):
 
         def attempt(cells: Array) -> tuple[Array, Array]:
             row, column = np.divmod(cells, len(clusters))
-            chosen = choose([weight[row] for weight in weights], cells.shape, rng)
-            t = location[row, column] + np.array(means)[chosen, row]
-            t += np.array(sds)[chosen, row] * rng.standard_normal(len(cells))
+            tilt = tilted[row, column]
+            gain = tilt * (gains - gains.max(axis=0))[:, row, 0]
+            chosen = choose(list(shares[:, row, 0] * np.exp(gain)), cells.shape, rng)
+            t = location[row, column] + centres[chosen, row] + tilt * variances[chosen, row]
+            t += np.sqrt(variances[chosen, row]) * rng.standard_normal(len(cells))
             if (far := unlikely[row, column]).any():
                 at = row[far], column[far]
                 mirrored = [replace(p, mean=-p.mean[at[0], 0], variance=p.variance[at[0], 0]) for p in parts]
@@ -137,7 +142,7 @@ class SizeRegression(SizeDensity):
             log_size = np.minimum(self.untransform(draws, t, row), cap[column])
             if law == "unsampled":
                 return t, -np.expm1(np.minimum(log_size + log_rate[column], 0))
-            return t, np.exp(log_size - t) if law == "sampled" else np.ones(len(cells))
+            return t, np.exp(log_size - np.where(tilt, t, cap[column])) if law == "sampled" else np.ones(len(cells))
 
         return reject(location.size, attempt, rng).reshape(location.shape)
 

@@ -266,7 +266,7 @@ class StratifiedPropensity(UnitSelection):
         return dict(zip([*self._cut_names, _OUTCOME, *self._term_names], [*cuts.T, slope, *terms.T], strict=True))
 
     def strength_range(self, draws: Draws) -> list[Self]:
-        return fixed_strengths(self, float(draws[_OUTCOME].mean()))
+        return fixed_strengths(self, draws[_OUTCOME])
 
     def _edges(self, draws: Draws, y: Array, units: Units, spread: Array | float = 1.0) -> list[Any]:
         """Pr(stratum ≤ k) for k from 0 to the last."""

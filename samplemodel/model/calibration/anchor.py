@@ -1,5 +1,6 @@
 """The design-based estimate against which a posterior is calibrated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,25 +35,20 @@ class Anchor:
     missing: str | None = None
 
 
-def find_anchor(spec: Specification, samples: list[Sample]) -> Anchor:
-    """`samples` has each imputation, with the outcome on the scale of the model."""
-    design = samples[0].design
-    unweighted = [tier for tier in spec.tiers if tier.selection and tier.selection.selects and not tier.level.weighted]
-    if unweighted or (spec.unit and not design.weights_units):
-        return _none("The Design has no weights for a stage whose selection is modelled.")
-    anchor = _best_available(samples, spec.unit.fixed_cells if spec.unit else None)
+def find_anchor(spec: Specification, estimate: Callable[[], Anchor]) -> Anchor:
+    """The design-based `estimate`, if it can say anything of the posterior's bias."""
+    if unheld := spec.beyond_weights:
+        return _none(f"The Design has no weights, or only equal ones, for the selection that {unheld[0]} describes.")
+    anchor, design = estimate(), spec.sample.design
     if design.weights_clusters or design.weights_units:
         return anchor
-    return Anchor(
-        anchor.method,
-        anchor.solutions,
-        [Note(f"The Design has no weights. {_ONLY_SPREAD}", code="calibration.no-weights")],
-        used=False,
-    )
+    note = Note(f"The Design has no weights. {_ONLY_SPREAD}", code="calibration.no-weights")
+    return replace(anchor, notes=[note], used=False)
 
 
-def _best_available(samples: list[Sample], cells: Array | None) -> Anchor:
-    """The census fit if it can be had, and otherwise pseudo-likelihood."""
+def design_based(spec: Specification, sample: Sample, census: bool = True) -> Anchor:
+    """The `census` fit if it can be had, and otherwise pseudo-likelihood. The outcome is on the scale of the model."""
+    samples, cells = sample.each_response(), spec.unit.fixed_cells if spec.unit else None
     notes = [
         Note(
             f"pml is no sound anchor for the variance of {level.name}, so only its interval's width is corrected.",
@@ -60,7 +56,7 @@ def _best_available(samples: list[Sample], cells: Array | None) -> Anchor:
         )
         for level in samples[0].levels[1:]
     ]
-    if len(samples[0].levels) == 1:
+    if census and len(samples[0].levels) == 1:
         if fault := unscaled_weights_fault(samples[0]):
             text = (
                 f"{fault} Calibration then aims at a population whose clusters are as large as their samples. That "

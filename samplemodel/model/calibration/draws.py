@@ -13,7 +13,9 @@ from samplemodel.model.calibration.combination import Estimate, combine
 from samplemodel.model.calibration.scale import WorkingScale
 from samplemodel.survey.sample import Sample
 
-_RELIABLE_FREEDOM = 20
+_RELIABLE_FREEDOM, _FEWEST_OWN_FREEDOM = 20, 3
+# A log variance with a larger standard deviation has seen the tail already, and its arms grow by no more than at this.
+_WIDE = 0.3
 
 
 def with_design_errors(sample: Sample, estimates: Sequence[Array], influences: Sequence[Array]) -> Wald:
@@ -27,10 +29,11 @@ def with_design_errors(sample: Sample, estimates: Sequence[Array], influences: S
 
 
 def calibrated_draws(
-    sample: Sample, draws: Array, posterior: Wald, anchor: Wald | None, rng: np.random.Generator
+    sample: Sample, draws: Array, posterior: Wald, influence: Array, anchor: Wald | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The calibrated estimate and draws. `posterior` is the mean of `draws`, with its design-based errors.
 
+    `influence` has the top-level clusters' influences on it.
     The estimate is the posterior mean less its bias. The draws' own mean would also follow a variance's long tail.
     """
     scale = WorkingScale(sample, draws)
@@ -50,7 +53,21 @@ def calibrated_draws(
             anchor, np.where(anchor.estimate == posterior.estimate, centre, scale.forward(anchor.estimate))
         )
     shift, combined = combine(by_imputation, on_scale(posterior, centre), other, scale.is_variance, rng, few_psus)
+    stretch = _for_long_tails(influence @ scale.slopes(posterior.estimate).T, sample.sampling.freedom)
+    growth = (stretch - 1) * scale.is_variance * np.minimum(_WIDE / combined.std(axis=0), 1)
+    combined += growth * (combined - np.median(combined, axis=0))
     return scale.backward(scale.forward(posterior.estimate[None]) + shift)[0], scale.backward(combined)
+
+
+def _for_long_tails(influence: Array, freedom: float) -> Array:
+    """Student's t for each column's own degrees of freedom, over that for the design's.
+
+    A variance's error often rests on a few extreme clusters, and is then itself poorly known. Its degrees of
+    freedom are their number, by Kish's formula.
+    """
+    squares = (influence - influence.mean(axis=0)) ** 2
+    own = squares.sum(axis=0) ** 2 / np.maximum(np.sum(squares**2, axis=0), 1e-300)
+    return np.maximum(special.stdtrit(np.maximum(own, _FEWEST_OWN_FREEDOM), 0.975) / special.stdtrit(freedom, 0.975), 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,15 @@ from samplemodel.inference.draws import JointDraws
 from samplemodel.inference.wald import Wald
 from samplemodel.model.calibration.adjustments import MOVED, adjustment_table
 from samplemodel.model.calibration.anchor import Anchor, find_anchor
+from samplemodel.model.calibration.claims import OVERRULED, overruled
 from samplemodel.model.calibration.draws import Trend, calibrated_draws, with_design_errors
+from samplemodel.model.calibration.priors import QuadraticPriors
+from samplemodel.model.calibration.scale import WorkingScale
 from samplemodel.model.fitted import Fitted
 from samplemodel.results.multilevel import MultilevelResult
 from samplemodel.survey.account import pooling_steps, weight_steps
 from samplemodel.survey.sample import Sample
-from samplemodel.weighted.sandwich import single_psu_note
+from samplemodel.weighted.support import large_cluster_notes, support_notes
 
 FEWEST_FREEDOM = 10
 _ANCHORS = {"cml": "design-weighted census likelihood", "pml": "multilevel pseudo-maximum likelihood"}
@@ -43,6 +46,7 @@ class Calibrated(MultilevelResult):
         self.outcome_transform, self.effect_law = fit.outcome_transform, fit.effect_law
         self.anchor, self.compared_with = anchor.method if anchor.used else None, anchor.method
         self.adjustments, self.limitation = adjustments, anchor.missing
+        self.overrules = next((note.text for note in notes if note.code == OVERRULED), None)
         sampling = self.sample.sampling
         if sampling.freedom < FEWEST_FREEDOM:
             few = (
@@ -104,6 +108,7 @@ def calibrate(fit: Fitted, kind: type[Calibrated] = Calibrated) -> Calibrated:
     """Correct a fit's variance by the design, and its bias by a design-based estimate. The result is of this `kind`."""
     sample, table, names = fit.sample, fit.sample.parameter_table, fit.estimates.names
     joint = JointDraws(names, np.column_stack([fit.draws(name) for name in names]))
+    spec = fit.posteriors[0].spec
     sample.sampling.require_variance()
     population = [joint.names.index(name) for name in table.names]
     of_spread = sample.spread.parameters if sample.spread else []
@@ -114,12 +119,20 @@ def calibrate(fit: Fitted, kind: type[Calibrated] = Calibrated) -> Calibrated:
         draws = trend.remove(draws)
         influences, notes = _influences(fit, [*table.names, *given])
         influences = [each[:, : len(table)] - each[:, len(table) :] @ trend.slopes for each in influences]
+        if fit.shift is not None:
+            unmoved = trend.remove(np.vstack([each.draws.stack(table.names) for each in fit.posteriors]))
+            growth = WorkingScale(sample, unmoved).growth(draws)
+            influences = [own @ growth + added for own, added in zip(influences, fit.shift.influences, strict=True)]
         means = [part.mean(axis=0) for part in np.split(draws, len(fit.posteriors))]
         posterior = with_design_errors(sample, means, influences)
-        anchor = find_anchor(fit.posteriors[0].spec, fit.sample_on_model_scale.each_response())
+        anchor = find_anchor(spec, lambda: fit.shift.after if fit.shift else fit.given_anchor())
         anchored = _anchor_estimate(sample, anchor, means, influences)
+        if anchored and anchor.used and (priors := QuadraticPriors.of(spec, draws)):
+            posterior, anchored = priors.shared(posterior, draws, anchored)
         rng = np.random.default_rng(fit.settings.seed)
-        estimate, calibrated = calibrated_draws(sample, draws, posterior, anchored if anchor.used else None, rng)
+        estimate, calibrated = calibrated_draws(
+            sample, draws, posterior, np.mean(influences, axis=0), anchored if anchor.used else None, rng
+        )
     values = joint.values.copy()
     values[:, population] = trend.restore(calibrated)
     point = joint.estimate.copy()
@@ -132,10 +145,12 @@ def calibrate(fit: Fitted, kind: type[Calibrated] = Calibrated) -> Calibrated:
     if given:
         text = f"{', '.join(given)} keeps its posterior. The adjustments are those at its posterior mean."
         notes.append(Note(text, code="calibration.keeps-posterior"))
-    notes += [*anchor.notes, *design_variance(influences[0], sample.sampling).notes, *single_psu_note(sample)]
+    notes += [*anchor.notes, *design_variance(influences[0], sample.sampling).notes, *support_notes(sample)]
+    notes += large_cluster_notes(sample)
     adjustments = adjustment_table(
         draws, estimate, calibrated, posterior, anchored, anchor.method if anchor.used else None
     )
+    notes += overruled(fit.posteriors[0], adjustments) if anchor.used else []
     return kind(fit, JointDraws(joint.names, values, point), anchor, adjustments, [*_inherited(fit), *notes])
 
 

@@ -39,10 +39,11 @@ class WorkingScale:
     def __init__(self, sample: Sample, draws: Array) -> None:
         self.table, self.levels = sample.parameter_table, sample.levels
         self.location = self.table.positions("coefficient", "cut")
-        self.centre, self.spread = draws.mean(axis=0), draws.std(axis=0)
+        self.centre = draws.mean(axis=0)
         self.rotation = self._rotation(np.atleast_2d(np.cov(draws[:, self.location], rowvar=False)))
         self.bases = [level.basis(np.ones(len(sample))) for level in self.levels]
-        self.offsets = [_OFFSET * np.einsum("daa->da", matrix).std(axis=0) for matrix in self._covariances(draws)]
+        self.spread = self.orthonormal(draws).std(axis=0)
+        self.offsets = [_OFFSET * np.diag(self.table.covariance(self.spread, level.name)) for level in self.levels]
         self.is_variance = self.table.positive
         self.logged = self.is_variance & np.array([entry.level is None for entry in self.table])
 
@@ -57,31 +58,44 @@ class WorkingScale:
         rotation[is_constant] = whitening_map(centred @ covariance @ centred.T) @ centred
         return rotation
 
-    def _covariances(self, values: Array) -> list[Array]:
-        """Each level's covariance matrix, for effects of orthonormal terms."""
-        inverses = [np.linalg.inv(basis) for basis in self.bases]
-        return [
-            inverse @ self.table.covariance(values, level.name) @ inverse.T
-            for level, inverse in zip(self.levels, inverses, strict=True)
-        ]
+    def orthonormal(self, values: Array) -> Array:
+        """A linear map: each level's variances and covariances become those of the effects of orthonormal terms."""
+        turned = values.copy()
+        for level, basis in zip(self.levels, self.bases, strict=True):
+            inverse, (rows, columns) = np.linalg.inv(basis), np.array(level.entries).T
+            at = self.table.positions("variance", "covariance", level=level.name)
+            turned[..., at] = (inverse @ self.table.covariance(values, level.name) @ inverse.T)[..., rows, columns]
+        return turned
 
-    def forward(self, values: Array) -> Array:
+    def from_orthonormal(self, values: Array) -> Array:
         working = values.copy()
         working[..., self.location] = (values - self.centre)[..., self.location] @ self.rotation.T
         working[..., self.logged] = np.log(values[..., self.logged])
-        for level, matrix, offset in zip(self.levels, self._covariances(values), self.offsets, strict=True):
-            rows, columns = np.array(level.entries).T
+        for level, offset in zip(self.levels, self.offsets, strict=True):
+            matrix, (rows, columns) = self.table.covariance(values, level.name), np.array(level.entries).T
             variances = np.einsum("...aa->...a", matrix) + offset
             correlations = matrix[..., rows, columns] / np.sqrt(variances[..., rows] * variances[..., columns])
             at = self.table.positions("variance", "covariance", level=level.name)
             working[..., at] = np.where(rows == columns, np.log(variances[..., rows]), correlations)
         return working
 
+    def forward(self, values: Array) -> Array:
+        return self.from_orthonormal(self.orthonormal(values))
+
+    def growth(self, moved: Array) -> Array:
+        """The matrix that turns influence values into those of `moved` draws: a variance's grow with its spread."""
+        turn = self.orthonormal(np.eye(len(self.spread)))
+        factors = np.where(self.is_variance, self.orthonormal(moved).std(axis=0) / self.spread, 1)
+        return turn * factors @ np.linalg.inv(turn)
+
     def slopes(self, values: Array) -> Array:
-        """The derivatives of `forward` at one vector of values, with a column for each parameter."""
-        slopes = jacobian(self.forward, values, 1e-6 * self.spread)
+        """The derivatives of `forward` at one vector of values, with a column for each parameter.
+
+        With a slope on a covariate far from 0, the smallest step in one variance alone would be a huge one.
+        """
+        slopes = jacobian(self.from_orthonormal, self.orthonormal(values), 1e-6 * self.spread)
         slopes[np.ix_(self.location, self.location)] = self.rotation
-        return slopes
+        return slopes @ self.orthonormal(np.eye(len(values))).T
 
     def backward(self, working: Array) -> Array:
         """Draws of the parameters, with cuts in order and covariance matrices positive definite."""

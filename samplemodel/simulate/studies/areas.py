@@ -191,7 +191,7 @@ def _plain(population: AreaPopulation, data: pd.DataFrame, seed: int) -> pd.Data
     model = SampleModel(population.formula, data, population.design, **options)
     fit = model.fit(draws=_DRAWS, tune=150, chains=2, cores=1, seed=seed, progress=False)
     questions = [Question(by=population.by, **population.question(name)) for name in population.indicators]
-    targets = read_targets(model.specs[0], population.frame, questions)
+    targets = read_targets(model, population.frame, questions)
     predictions = predict(fit, targets, calibrated=False, level=0.95, draws=_DRAWS, seed=seed, progress=False)
     return population.judged_predictions(dict(zip(population.indicators, predictions, strict=True)))
 

@@ -25,9 +25,7 @@ def weighted(
 
 
 def _bayesian(formula: str, design: Design, arguments: dict[str, Any], data: Any, seed: int) -> Fit:
-    return SampleModel(formula, data, design, **arguments).fit(
-        draws=1000, tune=150, chains=2, cores=1, seed=seed, progress=False
-    )
+    return SampleModel(formula, data, design, **arguments).fit(tune=150, chains=2, cores=1, seed=seed, progress=False)
 
 
 def bayesian(formula: str, design: Design = TWO_STAGE, **arguments: Any) -> Estimator:

@@ -42,6 +42,18 @@ def real_study(folder: PathLike, only: str | None = None) -> Study:
     -------
     The study, for `run_study`.
     """
+    censuses = list(real_censuses(folder).values())
+    linear, harder = censuses[:5], censuses[5:]
+    groups = {
+        "pps and informative": [(census, design, _REPLICATES) for census in linear for design in DESIGNS[:2]],
+        "oversample": [(census, "oversample", _REPLICATES) for census in linear],
+        **{census.name: [(census, "informative", _FEWER_REPLICATES)] for census in harder},
+    }
+    return _study("real", groups, only)
+
+
+def real_censuses(folder: PathLike) -> dict[str, Census]:
+    """By name: five with a linear model, and then the harder cases."""
     chem, api, ratings, michigan = (read_population(folder, name, columns) for name, columns in _COLUMNS.items())
     chem, api = chem.assign(top=1 * (chem["score"] >= 8)), api.assign(high=1 * (api["stype"] == "H"))
     by_school, by_lecturer = "female + age + gcse + (1 | school)", "y ~ service + lectage + (1 | lecturer)"
@@ -58,12 +70,7 @@ def real_study(folder: PathLike, only: str | None = None) -> Study:
         Census("chem97-lea", chem, f"score ~ {by_school}", 120, 10, psu="lea", psus=30),
         Census("insteval-ordinal", ratings, by_lecturer, 100, 15, family="ordinal"),
     ]
-    groups = {
-        "pps and informative": [(census, design, _REPLICATES) for census in linear for design in DESIGNS[:2]],
-        "oversample": [(census, "oversample", _REPLICATES) for census in linear],
-        **{census.name: [(census, "informative", _FEWER_REPLICATES)] for census in harder},
-    }
-    return _study("real", groups, only)
+    return {census.name: census for census in [*linear, *harder]}
 
 
 def census_study(census: Census, designs: Sequence[str] = DESIGNS, only: str | None = None) -> Study:

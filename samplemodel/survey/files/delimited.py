@@ -134,6 +134,27 @@ def _single_spaced(text: str) -> str:
     return "".join(pieces).strip(" ")
 
 
+class _Squeezed(io.RawIOBase):
+    """A file as `_single_spaced` gives it, in UTF-8, made a few lines at a time."""
+
+    def __init__(self, path: Path, encoding: str) -> None:
+        self._text, self._ready = io.TextIOWrapper(_open(path), encoding, newline=""), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._ready:
+            self._ready = memoryview(_single_spaced("".join(self._text.readlines(_GLANCE)).lstrip("\ufeff")).encode())
+        count = min(len(buffer), len(self._ready))
+        buffer[:count], self._ready = self._ready[:count], self._ready[count:]
+        return count
+
+    def close(self) -> None:
+        self._text.close()
+        super().close()
+
+
 def _is_aligned(text: str) -> bool:
     """Whether runs of spaces line fields up. Otherwise two spaces have an empty field between them."""
     glance = text[:_GLANCE]
@@ -155,12 +176,11 @@ def read_delimited(path: Path, request: Request) -> Raw:
     encoding, guessed = _encoding(path, start, request)
     text = start.decode(encoding, "replace").lstrip("\ufeff")
     delimiter = _delimiter(text, request)
-    whole, indented = None, []
-    if delimiter == " " and _is_aligned(text):
+    aligned, indented = delimiter == " " and _is_aligned(text), []
+    if aligned:
         indented = [line.startswith(" ") for line in text[:_GLANCE].splitlines()]
-        with _open(path) as file:
-            whole = _single_spaced(file.read().decode(encoding).lstrip("\ufeff"))
-        text = whole[:_CHUNK]
+        with io.BufferedReader(_Squeezed(path, encoding)) as squeezed:
+            text = squeezed.read(_CHUNK).decode("utf-8", "replace")
     rows, lines = _first_rows(text, delimiter)
     header = find_header(rows, request)
     names, width = rows[header], _width(rows[header + 1 :])
@@ -188,7 +208,7 @@ def read_delimited(path: Path, request: Request) -> Raw:
     keys = [str(position) for position in range(len(names))]
     chosen = [keys[position] for position in wanted or [0]]
     try:
-        with _open(path) if whole is None else io.BytesIO(whole.encode()) as file:
+        with io.BufferedReader(_Squeezed(path, encoding)) if aligned else _open(path) as file:
             table = arrow.read_csv(
                 file,
                 arrow.ReadOptions(
@@ -196,7 +216,7 @@ def read_delimited(path: Path, request: Request) -> Raw:
                     block_size=_CHUNK,
                     skip_rows=lines[header],
                     column_names=keys,
-                    encoding=encoding if whole is None else "utf-8",
+                    encoding="utf-8" if aligned else encoding,
                 ),
                 arrow.ParseOptions(
                     delimiter=delimiter,

@@ -46,7 +46,9 @@ class Raw:
     """`table` is indexed by the row numbers that the user sees. `names` are all the file's columns.
 
     `glimpse` holds cells from the first rows of every column, as evidence of the decimal mark. `likely_decimal` is the
-    mark to assume when there is none, if the format suggests one.
+    mark to assume when there is none, if the format suggests one. `stored_numbers` are the cells that the file holds as
+    numbers, whose decimal mark is a point whatever the text beside them has. `periods` has the unit of each column that
+    counts Stata's weeks, months, quarters or half-years.
     """
 
     table: pd.DataFrame
@@ -55,6 +57,8 @@ class Raw:
     glimpse: list[str] = field(default_factory=list)
     likely_decimal: str | None = "."
     notes: list[Note] = field(default_factory=list)
+    stored_numbers: set[str] = field(default_factory=set)
+    periods: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
 
 

@@ -1,5 +1,6 @@
 """One reader for every format."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,13 +11,15 @@ import pandas as pd
 
 from samplemodel.core.errors import DataWarning, InputError, Note, SampleModelError, announce, listing
 from samplemodel.core.output import PathLike, as_path
-from samplemodel.survey.columns import find_column, folded, is_number
+from samplemodel.survey.columns import as_meant, find_column, folded, is_number
+from samplemodel.survey.doubts import keep_doubts
 from samplemodel.survey.files import binary
 from samplemodel.survey.files.delimited import read_delimited
 from samplemodel.survey.files.layout import Raw, Request
-from samplemodel.survey.files.statistical import read_statistical
+from samplemodel.survey.files.statistical import period_label, read_statistical
 from samplemodel.survey.files.values import (
     Rule,
+    cell_notes,
     coded_cells,
     convert,
     decimal_marks,
@@ -36,6 +39,12 @@ _STATISTICAL = {
     ".xpt5": "xport",
     ".xpt8": "xport",
 }
+_NO_ANSWER = re.compile(
+    r"\b(don.?t know|do not know|dk|can.?t (say|choose)|refus|declined|prefer not|no (answer|response|reply)|missing|"
+    r"not (applicable|answered|ascertained|asked|stated|reached|administered|in universe)|inapplicable|unknown|invalid|"
+    r"omitted|valid skip|weiß nicht|keine angabe|verweigert|ne sait pas|no sabe|no contesta|não sabe)",
+    re.IGNORECASE,
+)
 _SIGNATURES = {
     b"<stata_dta>": ".dta",
     b"$FL2": ".sav",
@@ -102,7 +111,7 @@ def read_table(
     announce([*read.notes, *reader.idle_codes([read])])
     if columns is not None:
         table = table[list(dict.fromkeys(find_column(name, names, repr(Path(path).name)) for name in columns))]
-    return table.reset_index(drop=True)
+    return keep_doubts(table.reset_index(drop=True), read.notes)
 
 
 def _codes(codes: Any) -> list[Any]:
@@ -156,6 +165,8 @@ class Reader:
         with_codes = table.columns if self.missing or self.missing_by_column else []
         coded = [name for name in with_codes if coded_cells(raw.table[name], table[name])]
         notes = [*raw.notes, *self._label_notes(raw, table, columns is not None), *self._merger_notes(raw, table)]
+        notes += _period_notes(raw, table)
+        notes += [note for name in table for note in cell_notes(raw.table[name], table[name], self._role(name))]
         if not raw.typed and len(table.columns):
             table = table[raw.table.apply(lambda column: column.str.strip().ne("")).any(axis=1)]
             table = table.apply(_whole_if_possible) if len(table) < len(raw.table) and len(table) else table
@@ -189,15 +200,19 @@ class Reader:
             if name in table and is_number(table[name]) and self._role(name) in (None, "number"):
                 values = table[name].dropna().unique()
                 labelled = [value for value in values if value in labels]
+                refusals = [value for value in labelled if _NO_ANSWER.search(labels[value])]
+                if refusals:
+                    stray += [f"{name} = {value:g} ({labels[value]})" for value in sorted(refusals)]
                 if 0 < len(labelled) < len(values):
                     # The two ends of a scale are often labelled, and a top code repeats its value.
                     scale = np.ptp(values) < len(values) and {values.min(), values.max()} <= set(labelled)
                     odd = [value for value in labelled if not (scale or labels[value].startswith(f"{value:g}+"))]
-                    stray += [f"{name} = {value:g} ({labels[value]})" for value in odd]
+                    stray += [f"{name} = {value:g} ({labels[value]})" for value in odd if value not in refusals]
                 elif len(labelled) > 2 and named:
                     factors.append(name)
         texts = [
-            f"These labelled values are read as numbers: {listing(stray)}. Declare any that are missing codes.",
+            f"These labelled values are read as numbers: {listing(stray, 12)}. Declare any that are missing codes, "
+            "with missing= (--missing).",
             f"The codes of {listing(factors)} have labels, but are read as numbers. For categories, write C(name).",
         ]
         return [
@@ -228,15 +243,14 @@ class Reader:
             for code in listed
         ]
         if raw.typed and column.dtype == object:
-            kind = pd.api.types.infer_dtype(column)
-            column = (
-                column.astype(float)
-                if kind in ("decimal", "integer", "floating", "mixed-integer-float", "boolean")
-                else column
-            )
+            column = _as_numbers(column)
+        if role in ("id", "category") and (unit := raw.periods.get(str(column.name))) and is_number(column):
+            return column.map(lambda count: period_label(count, unit), na_action="ignore")
+        if role == "id" and column.dtype == "category" and is_number(pd.Series(column.cat.categories)):
+            column = _as_numbers(column.astype(object))
         if is_number(column):
-            # A float in the file may have been stored in single precision.
-            exact = np.array(numeric_codes(codes))
+            # A float in the file may once have been stored in single precision.
+            column, exact = as_meant(column, _was_single(column)), np.array(numeric_codes(codes))
             return (
                 column.mask(column.isin([*exact, *exact[exact % 1 > 0].astype(np.float32).astype(float)]))
                 if codes
@@ -244,7 +258,50 @@ class Reader:
             )
         if pd.api.types.infer_dtype(column) not in ("string", "empty"):
             return column.mask(column.astype(str).isin([str(code) for code in codes])) if codes else column
-        return convert(column, Rule(role, codes, strict, self.decimal, marks, raw.likely_decimal))
+        if raw.stored_numbers and role not in ("id", "category"):
+            # No locale misreads this form.
+            column = column.map(lambda cell: f"{float(cell):.17e}" if cell in raw.stored_numbers else cell)
+        converted = convert(column, Rule(role, codes, strict, self.decimal, marks, raw.likely_decimal))
+        if raw.typed and role is None and converted.dtype.kind == "f" and merged_cells(column, converted):
+            return convert(column, Rule("id", codes, strict, self.decimal, marks, raw.likely_decimal))
+        return converted
+
+
+def _period_notes(raw: Raw, table: pd.DataFrame) -> list[Note]:
+    counts = {name: table[name].max() for name in raw.periods if is_number(table[name]) and table[name].notna().any()}
+    return [
+        Note(
+            f"{name} holds Stata's dates as counts of periods since 1960: {count:g} is "
+            f"{period_label(count, raw.periods[name])}. They serve as a trend. For the dates as labels, list the "
+            "column in categorical=, or write it as C() in the command's formula.",
+            DataWarning,
+            "file.periods",
+        )
+        for name, count in counts.items()
+    ]
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """Python's numbers as floats, unless they are too long for that."""
+    if pd.api.types.infer_dtype(column) not in ("decimal", "integer", "floating", "mixed-integer-float", "boolean"):
+        return column
+    floats = column.astype(float)
+    if (
+        floats.abs().max() < 2**53
+        or (floats % 1 > 0).any()
+        or pd.api.types.infer_dtype(column) not in ("integer", "decimal")
+    ):
+        return floats
+    return column.map(lambda value: str(int(value)), na_action="ignore")
+
+
+def _was_single(column: pd.Series) -> bool:
+    """Fractions that all fit single precision did not come about by chance."""
+    if column.dtype.kind != "f":
+        return False
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    with np.errstate(over="ignore"):
+        return np.array_equal(values, values.astype(np.float32), equal_nan=True) and bool(np.any(values * 1024 % 1 > 0))
 
 
 def _whole_if_possible(column: pd.Series) -> pd.Series:

@@ -13,6 +13,7 @@ from samplemodel.survey.files.layout import Raw, Request, optional_module
 
 # Every byte is a character in Latin-1, so text that was read as such can be decoded again.
 _BYTES = "ISO-8859-1"
+_PERIOD = re.compile(r"%-?t([wmqh])")
 _DATE_FORMAT = re.compile(r"DATE|TIME|DT|DA\d*$|YY|YMD|^%-?[td]", re.IGNORECASE)
 
 
@@ -43,7 +44,8 @@ def read_statistical(path: Path, request: Request, kind: str) -> Raw:
                 raise InputError(f"There is no encoding {request.encoding!r}. Try utf-8 or cp1252.") from None
         return read_as(_BYTES, _Decoder(request.encoding))
     try:
-        return read_as(None)
+        if kind != "dta" or _names_its_encoding(path):
+            return read_as(None)
     except (UnicodeDecodeError, library.ReadstatError) as error:
         if not (isinstance(error, UnicodeDecodeError) or re.search("encoding|character set", str(error))):
             raise
@@ -54,6 +56,13 @@ def read_statistical(path: Path, request: Request, kind: str) -> Raw:
         text = f"Some text is not UTF-8, and was read as cp1252: {guessed[0]!r}. If it looks wrong, name its encoding."
         raw.notes.append(Note(text, DataWarning, "file.encoding"))
     return raw
+
+
+def _names_its_encoding(path: Path) -> bool:
+    """Stata's files are UTF-8 from its version 14 on, which writes release 118."""
+    with path.open("rb") as file:
+        release = re.search(rb"<release>(\d+)", file.read(48))
+    return bool(release and int(release[1]) >= 118)
 
 
 class _Decoder:
@@ -82,13 +91,14 @@ def _read(read: Callable[..., Any], request: Request, decode: Callable[[str], st
     stored = list(described.column_names)
     names = [as_text(name) for name in stored]
     wanted = [stored[position] for position in request.positions(names)]
-    notes: list[Note] = []
+    notes, formats = list[Note](), described.original_variable_types
     try:
         table = read(usecols=wanted or stored[:1])[0][wanted]
     except (OverflowError, ValueError) as error:
         if isinstance(error, UnicodeError):
             raise
-        table, notes = _with_odd_dates(read, wanted, described.original_variable_types)
+        table, notes = _with_odd_dates(read, wanted, formats)
+    periods = {as_text(name): unit[1] for name in wanted if (unit := _PERIOD.match(formats.get(name) or ""))}
     if decode:
         for name, column in table.items():
             if texts := _texts(column):
@@ -98,7 +108,14 @@ def _read(read: Callable[..., Any], request: Request, decode: Callable[[str], st
         for name, codes in described.variable_value_labels.items()
     }
     table = table.rename(columns=as_text).set_axis(pd.RangeIndex(1, len(table) + 1))
-    return Raw(table, names, True, notes=notes, value_labels=labels)
+    return Raw(table, names, True, notes=notes, value_labels=labels, periods=periods)
+
+
+def period_label(count: float, unit: str) -> str:
+    """Stata counts weeks, months, quarters and half-years from 1960. These labels sort in the order of time."""
+    in_a_year, form = {"w": (52, "W{:02}"), "m": (12, "-{:02}"), "q": (4, "Q{}"), "h": (2, "H{}")}[unit]
+    years, place = divmod(int(count), in_a_year)
+    return f"{1960 + years}{form.format(place + 1)}"
 
 
 def _with_odd_dates(

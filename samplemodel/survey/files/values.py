@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplemodel.core.errors import InputError
+from samplemodel.core.errors import DataWarning, InputError, Note
 
 # With Stata's and SAS's extended marks, which they write to text files.
 MISSING = frozenset(
@@ -30,6 +30,9 @@ _FORMS = {
 _WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})(\.0*)?", re.ASCII)
 _WHOLE_CODE = re.compile(r"-?\d+(\.0{0,2})?", re.ASCII)
 _PADDED = re.compile(r"0\d+|\d{16,}")
+_TWO_CAPITALS = re.compile("[A-Z]{2}")
+_ROUNDED_ID = re.compile(r"\d([.,]\d{1,7})?E\+(1[1-9]|[2-9]\d)")
+_CELLS_EXAMINED = 2000
 _TRUTH = {"true": "1", "false": "0"}
 
 
@@ -98,10 +101,41 @@ def numeric_codes(codes: Collection[Any]) -> list[float]:
     return [value for code in codes if not np.isnan(value := _number(str(code).strip(), "."))]
 
 
+def _is_country_code(cells: Iterable[str]) -> bool:
+    """Whether "NA" stands among codes of two capitals, where it may be Namibia or North America."""
+    others = set(cells)
+    return "NA" in others and bool(others := others - MISSING) and all(map(_TWO_CAPITALS.fullmatch, others))
+
+
+def cell_notes(before: pd.Series, after: pd.Series, role: str | None) -> list[Note]:
+    """Warnings about text that may not mean what it was read as."""
+    if pd.api.types.infer_dtype(before) != "string":
+        return []
+    name, cells, notes = before.name, [_clean(cell) for cell in before.dropna().unique()[:_CELLS_EXAMINED]], []
+    if _is_country_code(cells):
+        text = (
+            f"NA in {name} is kept as a code, as the others have two capitals too. If it means missing, declare it so "
+            "with missing= (--missing)."
+            if (after == "NA").any()
+            else f"NA in {name} is read as missing. If it is a code like the others, as for Namibia, list the column "
+            "in categorical=, or write it as C() in the command's formula."
+        )
+        notes.append(Note(text, DataWarning, "file.na-code"))
+    if role != "number" and (rounded := [cell for cell in cells if _ROUNDED_ID.fullmatch(cell)]):
+        text = (
+            f"{name} holds {rounded[0]}, as a spreadsheet rounds a long id. The last digits are gone, so different ids "
+            "may have become one. If it is an id, export it again with the column formatted as text."
+        )
+        notes.append(Note(text, DataWarning, "file.rounded-ids"))
+    return notes
+
+
 def convert(column: pd.Series, rule: Rule) -> pd.Series:
     """A column of text as numbers, or as trimmed text. Only its distinct cells are looked at."""
     name, (place, distinct) = str(column.name), pd.factorize(column.fillna(""))
     cells, absent = [_clean(cell) for cell in distinct.tolist()], MISSING | {str(code).strip() for code in rule.codes}
+    if rule.role in ("id", "category") and "NA" not in rule.codes and _is_country_code(cells):
+        absent -= {"NA"}
     present = np.array([cell not in absent for cell in cells], dtype=bool)
     if codes := numeric_codes(rule.codes):
         present &= [not (_WHOLE_CODE.fullmatch(cell) and float(cell) in codes) for cell in cells]

@@ -173,4 +173,4 @@ def _influence(equations: CensusEquations, point: Array) -> Array:
     information[:, count:, count:] = equations.entry_information(point)
     totals = information.sum(axis=0), slopes.sum(axis=0)
     influences = jackknife_influence(equations.values(point), lambda: information, *totals, psus)
-    return more_cautious(influences @ equations.coordinates.to_natural(point[:count]).T, psus)
+    return more_cautious(influences, psus) @ equations.coordinates.to_natural(point[:count]).T

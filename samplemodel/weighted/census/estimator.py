@@ -13,6 +13,7 @@ from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.scaling import Weights
 from samplemodel.survey.series import PlausibleValues
+from samplemodel.weighted.apart import imputations_apart
 from samplemodel.weighted.census.discrete import solve_discrete
 from samplemodel.weighted.census.gaussian import solve_gaussian
 from samplemodel.weighted.census.jackknife import MOST_PSUS
@@ -21,6 +22,7 @@ from samplemodel.weighted.estimation import estimate
 from samplemodel.weighted.result import Solution, WeightedResult
 
 
+@imputations_apart
 def cml(
     formula: str,
     data: Any,
@@ -31,15 +33,16 @@ def cml(
     replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
+    leverage: bool = False,
 ) -> WeightedResult:
     """Census maximum likelihood: estimates what an ordinary multilevel fit to the whole population would give.
 
     It aims at that fit whether or not the model is true. It needs the unit weights as inverse probabilities, not
-    scaled, because they say how large each cluster is.
+    scaled, because they say how large each cluster is. Raked or post-stratified weights serve.
 
     Parameters
     ----------
-    formula, data, design, family, replication, plausible_values, imputation
+    formula, data, design, family, replication, plausible_values, imputation, leverage
         As in `pml`, with one grouping column. Without replicates, errors come from the one-step jackknife over PSUs.
     unit_stratum
         For a Gaussian outcome, the column of the strata within clusters, if the design fixed how many units to take
@@ -76,7 +79,9 @@ def cml(
         code, labels = encode_labels(sample.table[unit_stratum])
         cells = sample.clusters.index * len(labels) + code
     variance = "sandwich" if len(sample.psus) > MOST_PSUS else "one-step jackknife"
-    return estimate("cml", "Census maximum likelihood", sample, partial(solve_census, cells), variance)
+    return estimate(
+        "cml", "Census maximum likelihood", sample, partial(solve_census, cells), "census", leverage, variance
+    )
 
 
 def solve_census(cells: Array | None, sample: Sample, weights: Weights, full: Solution | None) -> Solution:

@@ -176,4 +176,4 @@ def _influence(model: CensusGaussian, state: _Shrinkage, contrast: Array, compon
     observed[count:, :count] = observed[:count, count:].T
     scores = model.scores(contrast, components)
     influences = jackknife_influence(scores, information, expected, positive_definite(observed), psus)
-    return more_cautious(influences @ model.coordinates.to_natural().T, psus)
+    return more_cautious(influences, psus) @ model.coordinates.to_natural().T

@@ -34,7 +34,9 @@ def jackknife_influence(
 
 
 def more_cautious(influences: Array, psus: Psus) -> Array:
-    """For each parameter, the one of two sets of influence values that gives the larger variance.
+    """For each coordinate, the one of two sets of influence values that gives the larger variance.
+
+    The coordinates must be orthogonal, or the choice would depend on a covariate's origin and spoil contrasts.
 
     The observed information is right in large samples even if the model is wrong. But it is noisy, and largest just
     when a variance is underestimated, where the expected information is steady.

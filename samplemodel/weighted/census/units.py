@@ -11,7 +11,8 @@ from samplemodel.survey.level import Level
 from samplemodel.survey.sample import Sample
 
 # Rounding may leave a ratio of two published weights just short of 1, and trimming may take a few further below.
-_NEARLY_ONE, _MOST_TRIMMED = 0.99, 0.05
+# Raking takes many below 1 where clusters were taken whole, but leaves next to no cluster with half its sample's size.
+_NEARLY_ONE, _MOST_TRIMMED, _LEAST_RAKED = 0.99, 0.05, 0.5
 _RIDGE = 1e-9
 
 
@@ -19,10 +20,16 @@ def unscaled_weights_fault(sample: Sample) -> str | None:
     """Why the unit weights cannot be inverse probabilities, or None if they can."""
     if sample.weights_derived:
         return "Only an overall weight was given, so the scale of the weights within clusters is unknown."
-    level, below_one = sample.clusters, np.mean(sample.unit_weight < _NEARLY_ONE)
-    if below_one and level.mean(sample.unit_weight, sample.trials).max() < 1 / _NEARLY_ONE:
+    level, weight = sample.clusters, sample.as_given.unit_weight
+    below_one, means = np.mean(weight < _NEARLY_ONE), level.mean(weight, sample.trials)
+    if below_one and means.max() < 1 / _NEARLY_ONE:
         return f"The unit weights average at most 1 in every {level.name}, so they were scaled."
-    if below_one > _MOST_TRIMMED:
+    mean = np.average(weight, weights=sample.trials)
+    too_small = np.mean(means[level.index] < _LEAST_RAKED) > _MOST_TRIMMED or mean < 0.9 or abs(mean - 1) < 1e-3
+    # The units of one raking cell share their factor.
+    low = weight[weight < _NEARLY_ONE]
+    without_cells = below_one > 1 / 3 and len(np.unique(low.round(6))) > 0.9 * len(low)
+    if below_one > _MOST_TRIMMED and (too_small or without_cells):
         return (
             f"The weights of {below_one:.0%} of the units, given their {level.name}, are below 1, so they were scaled."
         )
@@ -44,7 +51,7 @@ def evident_cells(sample: Sample) -> tuple[Array | None, list[Note]]:
 
     They do if equal weights in a cluster add up to whole numbers, the strata's sizes, without being whole themselves.
     """
-    level, weight = sample.clusters, sample.unit_weight
+    level, weight = sample.clusters, sample.as_given.unit_weight
     # One pass over the rows rules out most designs: the cluster's size must be whole too.
     if level.is_constant(weight) or _whole(level.sum(weight), level.counts).mean() < 0.9:
         return None, []

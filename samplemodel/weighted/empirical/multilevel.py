@@ -21,6 +21,7 @@ from samplemodel.survey.replication import Replication
 from samplemodel.survey.sample import Sample
 from samplemodel.survey.scaling import DEFAULT_EFFECTIVE, Weights, for_scaling, is_default
 from samplemodel.survey.series import PlausibleValues
+from samplemodel.weighted.apart import imputations_apart
 from samplemodel.weighted.census.variance_scores import VarianceScores
 from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.empirical.profile import ProfileRatio
@@ -30,6 +31,7 @@ from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate
 from samplemodel.weighted.result import Profile, Solution, WeightedResult
 
 
+@imputations_apart
 def el(
     formula: str,
     data: Any,
@@ -41,12 +43,13 @@ def el(
     replication: Replication | None = None,
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
+    leverage: bool = False,
 ) -> WeightedResult:
     """Empirical likelihood for a random-intercept model, with profile-ratio intervals and tests.
 
     Parameters
     ----------
-    formula, data, design, replication, plausible_values, imputation
+    formula, data, design, replication, plausible_values, imputation, leverage
         As in `pml`.
     scaling
         As in `pml`, but by default "effective".
@@ -84,7 +87,7 @@ def el(
     limits.require_within(
         cells, limits.STORED_VALUES // 4, "Clusters times squared parameters", "Use fewer terms, or pw."
     )
-    return estimate("el", "Empirical likelihood", sample, partial(_solve, scaling, variances, known))
+    return estimate("el", "Empirical likelihood", sample, partial(_solve, scaling, variances, known), scaling, leverage)
 
 
 def check_known_means(known: Any) -> dict[str, float]:
@@ -201,7 +204,7 @@ def _solve(
     if theta[-2] <= 0:
         text = f"{sample.parameters[-2]} has the moment estimate {theta[-2]:.4g}, and is set to zero. " + NOISY_MOMENTS
         notes.append(Note(text, BoundaryWarning, "estimate.boundary"))
-    elif not scores.notes and not sample.clusters.is_constant(sample.unit_weight):
+    elif not scores.notes and not sample.clusters.is_constant(sample.as_given.unit_weight):
         text = (
             f"{sample.parameters[-2]} takes a cluster's units as drawn independently. If they were drawn in strata "
             "related to the outcome it is too low; use cml with unit_stratum, or the sample model."

@@ -1,5 +1,6 @@
 """Profile empirical likelihood intervals and tests, for as many estimating equations as parameters."""
 
+import itertools
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +9,8 @@ from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ConvergenceError, ConvexHullError
 from samplemodel.core.optimise import jacobian, maximise
 from samplemodel.weighted.empirical.solver import Constraints, Dual, solve
+
+_MOST_STAGES = 150
 
 
 class Equations(Protocol):
@@ -88,7 +91,12 @@ class ProfileRatio:
         covariance = self.residuals.T @ self.residuals
         follow = np.linalg.lstsq(covariance[np.ix_(at, at)], covariance[np.ix_(at, free)])[0]
         theta, done, stride, ratio = self.estimate.copy(), 0.0, 1.0, 0.0
+        stages = itertools.count()
         while done < 1:
+            if next(stages) > _MOST_STAGES:
+                raise ConvergenceError(
+                    "A profile test did not converge. Merge rare categories, or pass leverage=True for Wald's test."
+                )
             stride = min(stride, 1 - done)
             trial, move = theta.copy(), stride * (values - self.estimate[at])
             trial[at] += move

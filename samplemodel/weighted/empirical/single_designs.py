@@ -73,7 +73,7 @@ def stratified_stages(rows: FinalWeights) -> list[SingleStage]:
         SingleStage(
             table=table,
             whole_rows=partial(whole_rows, number),
-            weight=rows.sampling.weight,
+            weight=rows.sampling.weight * (1 if rows.factors is None else rows.factors[:, number]),
             psu=psus.of,
             stratum=psus.merged_strata,
             share=ones / len(psus),

@@ -12,11 +12,12 @@ from scipy import optimize
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import ConvexHullError, InputError, Note, require_fraction
 from samplemodel.inference.hypotheses import Hypothesis, TestResult, read_hypothesis
-from samplemodel.inference.wald import Wald
+from samplemodel.inference.wald import Wald, pool_one
 from samplemodel.results.result import Result
 from samplemodel.weighted.empirical.reference import Reference
 from samplemodel.weighted.empirical.single_designs import SingleStage
 from samplemodel.weighted.empirical.solver import Constraints, calibrate, known_totals, solve
+from samplemodel.weighted.estimation import WALD_INSTEAD
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Equation:
     """`totals` gives each PSU's weighted estimating function. The search for its root begins at `start`.
 
     `scores` are the PSU totals whose variance counts, if they are not `totals` at the root. A root that is not
-    `smooth` in the weights, such as a quantile, cannot be jackknifed.
+    `smooth` in the weights, such as a quantile, cannot be jackknifed. The total jumps at each of the `heaps`,
+    over a `ramp` of that width below it.
     """
 
     name: str
@@ -34,6 +36,12 @@ class Equation:
     scores: Array | None = None
     smooth: bool = True
     notes: Sequence[Note] = ()
+    heaps: Sequence[float] | Array = ()
+    ramp: float = 0.0
+
+    def shown(self, theta: float) -> float:
+        """A value on a ramp is that of its heap."""
+        return next((float(heap) for heap in self.heaps if abs(heap - theta) <= 2 * self.ramp), theta)
 
     def root(self, u: Array, target: float, start: float, required: bool = True) -> float:
         """Where the total, with the PSUs reweighted by u, equals `target`."""
@@ -47,7 +55,7 @@ class Equation:
         for reach in self.step * 2.0 ** np.arange(-6, 50):
             for other in (start - reach, start + reach):
                 if gap(other) * here <= 0:
-                    return float(optimize.brentq(gap, start, other, xtol=1e-13 * self.step))
+                    return float(optimize.brentq(gap, start, other, xtol=1e-13 * self.step, maxiter=500))
         if required:
             raise InputError("The estimating equation has no root: its total never changes sign. Check it, and start=.")
         return np.nan
@@ -85,7 +93,7 @@ class Ratio:
     def inverted(self, sd: float) -> float:
         """Woodruff's device: the estimate's error, from the error `sd` of its equation. It suits a quantile too."""
         ends = [self.equation.root(self.u, sign * sd, self.estimate, required=False) for sign in (-1, 1)]
-        return abs(ends[1] - ends[0]) / 2
+        return abs(self.equation.shown(ends[1]) - self.equation.shown(ends[0])) / 2
 
     def _penalised(self, constraints: Constraints, totals: Array) -> Constraints:
         """Equations (12) and (13); without the Rao-Hartley-Cochran design q is 1."""
@@ -106,9 +114,10 @@ class Ratio:
             return float(ratio**0.5 - critical**0.5)
 
         step = self.se if self.se > 0 else 1e-3 * self.equation.step
+        tolerance = min(1e-8 * step, self.equation.ramp / 100 or np.inf)
         for reach in step * 1.2 * critical**0.5 * 2.0 ** np.arange(50):
             if excess(reach) > 0:
-                return float(self.centre + sign * optimize.brentq(excess, 0, reach, xtol=1e-8 * step))
+                return float(self.centre + sign * optimize.brentq(excess, 0, reach, xtol=tolerance, maxiter=500))
         return sign * np.inf
 
 
@@ -131,8 +140,17 @@ class SingleStageResult(Result):
 
     method, title = "el", "Empirical likelihood"
 
-    def __init__(self, ratio: Ratio, wald: Wald | None, facts: dict[str, str], notes: Sequence[Note]) -> None:
-        self._ratio, self._wald, self.facts, self.notes = ratio, wald, facts, tuple(dict.fromkeys(notes))
+    def __init__(
+        self, ratio: Ratio, wald: Wald | None, freedom: float, facts: dict[str, str], notes: Sequence[Note]
+    ) -> None:
+        self._ratio, self._wald, self._freedom = ratio, wald, freedom
+        self.facts, self.notes = facts, tuple(dict.fromkeys(notes))
+
+    def _pooled(self, parts: Sequence["SingleStageResult"]) -> "SingleStageResult":
+        rows = [part.summary().iloc[0] for part in parts]
+        each = [(row["estimate"], row["se"], part._freedom) for row, part in zip(rows, parts, strict=True)]
+        wald = pool_one(self._ratio.equation.name, each)
+        return SingleStageResult(self._ratio, wald, self._freedom, self.facts, [*self.notes, WALD_INSTEAD])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The `estimate`, its `se`, and the interval at `level` from `lower` to `upper`.
@@ -146,8 +164,8 @@ class SingleStageResult(Result):
             return self._wald.table(level)
         require_fraction("level", level)
         ratio = self._ratio
-        lower, upper = (ratio.end(sign, level) for sign in (-1, 1))
-        columns = {"estimate": ratio.estimate, "se": ratio.se, "lower": lower, "upper": upper}
+        estimate, lower, upper = map(ratio.equation.shown, (ratio.estimate, ratio.end(-1, level), ratio.end(1, level)))
+        columns = {"estimate": estimate, "se": ratio.se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index([ratio.equation.name], name="parameter"))
 
     def test(self, hypothesis: Hypothesis | float) -> TestResult:
@@ -163,7 +181,8 @@ class SingleStageResult(Result):
         if self._wald is not None:
             return self._wald.test(named)
         at, values = read_hypothesis(named, [name])
-        statistic = self._ratio.at(float(values[0]))
+        value, ramp = float(values[0]), self._ratio.equation.ramp
+        statistic = self._ratio.at(float(np.clip(self._ratio.centre, value - ramp, value)))
         if np.isinf(statistic):
             raise ConvexHullError(
                 "The value lies outside the convex hull of the sample: no positive weights reproduce it. "

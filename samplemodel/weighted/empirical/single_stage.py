@@ -12,12 +12,13 @@ from samplemodel.core.errors import ApproximationWarning, InputError, Note, anno
 from samplemodel.inference.design_variance import replicate_variance
 from samplemodel.inference.wald import pool_one
 from samplemodel.survey.design import Design
-from samplemodel.survey.final_weights import read_final_weights, require_psus
+from samplemodel.survey.final_weights import finite_numbers, read_final_weights, require_psus, with_nonresponse
 from samplemodel.survey.record import read_survey
 from samplemodel.survey.replication import Replication
 from samplemodel.survey.rows import require_variables
 from samplemodel.survey.sampling import Sampling
 from samplemodel.survey.series import PlausibleValues
+from samplemodel.weighted.apart import imputations_apart
 from samplemodel.weighted.empirical.multilevel import check_known_means
 from samplemodel.weighted.empirical.single_designs import (
     RaoHartleyCochran,
@@ -30,6 +31,7 @@ from samplemodel.weighted.estimation import WALD_INSTEAD
 
 AnyDesign = Design | RaoHartleyCochran | None
 Known = Mapping[str, float] | None
+_HEAP = 3
 Builder = Callable[[SingleStage], Equation]
 
 
@@ -45,13 +47,16 @@ class _Request:
     plausible_values: PlausibleValues
     imputation: str | None
 
-    def solve(self, variables: Sequence[str], build: Builder, size_is_a_factor: bool = False) -> SingleStageResult:
+    def solve(
+        self, variables: Sequence[str], build: Builder, size_is_a_factor: bool = False, one_outcome: bool = True
+    ) -> SingleStageResult:
         """`build` gives the estimating equation of one imputation, under one set of weights.
 
         With `size_is_a_factor` the equation uses the population's size, and unweighted rows are not calibrated to it.
+        With `one_outcome`, that is the first of the `variables`.
         """
         known = check_known_means(self.known_means)
-        stages, sampling = self._read([*variables, *known])
+        stages, sampling = self._read([*variables, *known], one_outcome)
         size = None if size_is_a_factor and np.all(stages[0].weight == 1) else self.size
         if sampling and sampling.replicates and (known or size is not None):
             raise InputError(
@@ -70,18 +75,28 @@ class _Request:
             facts |= {"Standard errors": sampling.describe("")} if sampling.replicates else {}
             if sampling.replicates or len(ratios) > 1:
                 notes.append(WALD_INSTEAD)
-                parts = [(ratio.estimate, _error(ratio, build, sampling), sampling.freedom) for ratio in ratios]
+                parts = [
+                    (ratio.equation.shown(ratio.estimate), _error(ratio, build, sampling), sampling.refit_freedom)
+                    for ratio in ratios
+                ]
                 wald = pool_one(ratios[0].equation.name, parts)
-        result = SingleStageResult(ratios[0], wald, facts, notes)
+        result = SingleStageResult(ratios[0], wald, sampling.refit_freedom if sampling else np.inf, facts, notes)
         announce(result.notes)
         return result
 
-    def _read(self, variables: Sequence[str]) -> tuple[list[SingleStage], Sampling | None]:
+    def _read(self, variables: Sequence[str], one_outcome: bool) -> tuple[list[SingleStage], Sampling | None]:
         if not isinstance(self.design, RaoHartleyCochran):
             given = (self.replication, self.plausible_values, self.imputation)
             survey = read_survey(self.data, self.design, variables[0] if variables else "", *given)
             require_variables(survey, variables)
             rows = require_psus(read_final_weights(survey, variables))
+            if survey.design.nonresponse and survey.design.nonresponse.stages:
+                if not one_outcome:
+                    raise InputError(
+                        "The Design's nonresponse depends on one outcome, and el_ratio and el_estimate name none. "
+                        "Leave it out, or use el_mean, el_total or el_quantile."
+                    )
+                rows = with_nonresponse(rows, np.column_stack([finite_numbers(t, variables[0]) for t in rows.tables]))
             return stratified_stages(rows), rows.sampling
         if self.replication or self.plausible_values or self.imputation or isinstance(self.data, list | tuple):
             raise InputError("RaoHartleyCochran takes neither replicates nor imputations. Use a Design with weights.")
@@ -111,6 +126,7 @@ def _linear(name: str, numerator: Array, denominator: Array) -> Equation:
     return Equation(name, lambda theta: numerator - theta * denominator, start, step or 1e-9 * (abs(start) or 1))
 
 
+@imputations_apart
 def el_mean(
     column: str,
     data: Any,
@@ -155,6 +171,7 @@ def el_mean(
     return request.solve([column], build)
 
 
+@imputations_apart
 def el_total(
     column: str,
     data: Any,
@@ -193,6 +210,7 @@ def el_total(
     return request.solve([column], build, size_is_a_factor=True)
 
 
+@imputations_apart
 def el_ratio(
     numerator: str,
     denominator: str,
@@ -225,9 +243,10 @@ def el_ratio(
         return _linear(f"ratio({numerator}, {denominator})", top, bottom)
 
     request = _Request(data, design, known_means, population_size, replication, plausible_values, imputation)
-    return request.solve([numerator, denominator], build)
+    return request.solve([numerator, denominator], build, one_outcome=False)
 
 
+@imputations_apart
 def el_quantile(
     column: str,
     q: float,
@@ -240,7 +259,7 @@ def el_quantile(
     plausible_values: PlausibleValues = None,
     imputation: str | None = None,
 ) -> SingleStageResult:
-    """A quantile of the distribution function, which is interpolated between the observed values.
+    """A quantile of the distribution function, which is interpolated between observed values that are not tied.
 
     Parameters
     ----------
@@ -263,13 +282,17 @@ def el_quantile(
         distinct, place = np.unique(y, return_inverse=True)
         if len(distinct) < 2:
             raise InputError(f"Column {column!r} has one value, so its quantiles have no interval.")
-        width = np.r_[distinct[1] - distinct[0], np.diff(distinct)][place]
+        gaps, heaped = np.r_[distinct[1] - distinct[0], np.diff(distinct)], np.bincount(place) >= _HEAP
+        # At a heap the distribution function jumps, which a very steep ramp stands for.
+        ramp = max(1e-7 * gaps.min(), 1e-11 * np.abs(distinct).max())
+        width = np.where(heaped, ramp, gaps)[place]
 
         def totals(theta: float) -> Array:
             return stage.totals(np.clip(1 + (theta - y) / width, 0, 1) - q)
 
         name, notes = f"quantile({column}, {q:g})", _tie_notes(distinct, place, stage.weight, q)
-        return Equation(name, totals, float(np.quantile(y, q)), float(y.std()), smooth=False, notes=notes)
+        start, step = float(np.quantile(y, q)), float(y.std())
+        return Equation(name, totals, start, step, smooth=False, notes=notes, heaps=distinct[heaped], ramp=ramp)
 
     request = _Request(data, design, known_means, population_size, replication, plausible_values, imputation)
     return request.solve([column], build)
@@ -278,15 +301,16 @@ def el_quantile(
 def _tie_notes(distinct: Array, place: Array, weight: Array, q: float) -> list[Note]:
     mass = np.bincount(place, weight) / weight.sum()
     at = min(int(np.searchsorted(np.cumsum(mass), q)), len(mass) - 1)
-    if np.sum(place == at) <= 2 or mass[at] <= np.sqrt(q * (1 - q) / len(place)):
+    if np.sum(place == at) < _HEAP or mass[at] <= np.sqrt(q * (1 - q) / len(place)):
         return []
     text = (
-        f"{mass[at]:.0%} of the population is tied at {distinct[at]:g}, which is the usual quantile. The estimate and "
-        "interval are for the quantile interpolated up to that value from the one below."
+        f"{mass[at]:.0%} of the population is tied at {distinct[at]:g}, which is the quantile. Its interval can only "
+        "move in steps, so it may be that one value, and its standard error says little."
     )
     return [Note(text, ApproximationWarning, "estimate.tied-quantile")]
 
 
+@imputations_apart
 def el_estimate(
     function: Callable[[pd.DataFrame, float], Any],
     data: Any,
@@ -336,4 +360,4 @@ def el_estimate(
         return Equation(name, totals, float(start), 0.1 * abs(start) or 0.1)
 
     request = _Request(data, design, known_means, population_size, replication, plausible_values, imputation)
-    return request.solve(list(plausible_values or ()), build)
+    return request.solve(list(plausible_values or ()), build, one_outcome=False)
