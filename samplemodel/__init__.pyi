@@ -9,9 +9,11 @@ from samplemodel.analysis.methods import Method as Method
 from samplemodel.analysis.methods import register_method as register_method
 from samplemodel.analysis.run import analyse as analyse
 from samplemodel.api.calibrated import CalibratedResult as CalibratedResult
+from samplemodel.api.fay_herriot import fay_herriot as fay_herriot
 from samplemodel.api.fit import Fit as Fit
 from samplemodel.api.loading import load as load
 from samplemodel.api.sample_model import SampleModel as SampleModel
+from samplemodel.areas.area_level.result import FayHerriot as FayHerriot
 from samplemodel.areas.diagnostics import AreaDiagnostics as AreaDiagnostics
 from samplemodel.areas.prediction import Prediction as Prediction
 from samplemodel.bayes.draws import Draws as Draws

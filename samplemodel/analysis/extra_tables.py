@@ -11,7 +11,7 @@ from samplemodel.core.errors import DataWarning, InputError, Note, require_choic
 from samplemodel.population.question import listed
 from samplemodel.results.multilevel import MultilevelResult
 from samplemodel.results.noted import NotedTable, with_notes
-from samplemodel.weighted.direct import estimate_directly
+from samplemodel.weighted.direct import estimate_directly, read_domains
 from samplemodel.weighted.splits import compare_splits
 
 
@@ -59,7 +59,8 @@ def _direct(answer: MultilevelResult, request: Request) -> pd.DataFrame:
     if question.weights and request.frame is not None and not survey.has(question.weights):
         text = f"The survey has no column {question.weights!r}, so the direct estimates count its rows and not people."
         question, notes = replace(question, weights=None), [Note(text, DataWarning, "direct.no-column")]
-    result = estimate_directly(survey, response, question, sample.family.name, sample.grouping, sample.unsampled_levels)
+    rows = read_domains(survey, response, question, sample.family.name, sample.grouping, sample.unsampled_levels)
+    result = estimate_directly(rows)
     return with_notes(result.summary(request.level), [*result.notes, *notes])
 
 

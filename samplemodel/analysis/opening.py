@@ -203,9 +203,12 @@ def _assumed(parts: Parts) -> list[str]:
         return []
     tipping = parts.tipping
     if tipping is None:
-        return [assumption(parts.sample)]
+        return [assumption(parts.sample.design)]
     count = tipping.table.dropna(subset=["below", "above"], how="all")["parameter"].nunique()
-    return [assumption(parts.sample), f"Other nonresponse could change {count} of {len(tipping.values)} conclusions."]
+    return [
+        assumption(parts.sample.design),
+        f"Other nonresponse could change {count} of {len(tipping.values)} conclusions.",
+    ]
 
 
 def _data_sentence(parts: Parts) -> str:

@@ -25,7 +25,7 @@ def steps(parts: Parts) -> list[Step]:
     text += ", calibrated as described below." if calibrated else "."
     found = [*data_steps(parts.sample), _naming("run.answer", text, [METHODS[SAMPLE_MODEL if calibrated else label]])]
     found += parts.answer.steps
-    found += [Step("run.assumed", assumption(parts.sample))] * (label != IGNORABLE)
+    found += [Step("run.assumed", assumption(parts.sample.design))] * (label != IGNORABLE)
     if parts.overruled:
         text = "We did not calibrate it, as that would undo what the model says of selection beyond the weights."
         found += [Step("run.not-calibrated", text)]

@@ -164,9 +164,15 @@ def fields_of(kind: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def python_call(function: str, formula: str, design: Design, arguments: Mapping[str, Any], has_frame: bool) -> str:
-    """The tables stand under the names `data` and `frame`, and a function under its own."""
+    """A table stands under its argument's name, and a function under its own."""
     plain = {name: value.to_dict() if isinstance(value, pd.Series) else value for name, value in arguments.items()}
-    given = [f"{name}={getattr(value, '__name__', None) or repr(value)}" for name, value in plain.items()]
+    shown = {
+        name: name
+        if hasattr(value, "columns") and hasattr(value, "shape")
+        else getattr(value, "__name__", None) or repr(value)
+        for name, value in plain.items()
+    }
+    given = [f"{name}={value}" for name, value in shown.items()]
     return f"{function}({', '.join([repr(formula), 'data', repr(design), *['frame=frame'] * has_frame, *given])})"
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from samplemodel.api.fit import Fit
 from samplemodel.api.sample_model import SampleModel
@@ -26,6 +27,7 @@ from samplemodel.core.output import PathLike, as_path
 from samplemodel.model.file_format import FORMAT_VERSION, OWN_GROUP, decode_notes, decode_survey
 from samplemodel.model.migrations import migrated
 from samplemodel.population.transforms import RankTransform
+from samplemodel.survey.neighbours import Neighbours
 from samplemodel.survey.record import Survey
 
 _GROUPS = (OWN_GROUP, "posterior", "sample_stats", "log_likelihood", "log_prior")
@@ -123,6 +125,10 @@ def _rebuild_model(contents: _Contents, kinds: dict[str, type]) -> SampleModel:
     arguments = {name: header[name] for name in _ARGUMENTS}
     if shape := header.get("learned_shape"):
         arguments["transform"] = RankTransform(*np.array(shape))
+    if stored := header.get("neighbours"):
+        arguments["neighbours"] = Neighbours(
+            np.asarray(pd.Index(stored[0])), np.array(stored[1]), decode_notes(stored[2])
+        )
     model = SampleModel(
         header["formula"],
         contents.survey,

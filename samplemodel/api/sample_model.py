@@ -59,6 +59,8 @@ class SampleModel(ModelDescription):
     sigma
         A formula for the log of the residual standard deviation, such as "~ x + (1 | area)". `var(residual)` is then
         the mean of the units' variances.
+    neighbours
+        Of the top-level clusters, as in `fay_herriot`. Predictions then borrow from them; the coefficients do not.
 
     Examples
     --------

@@ -17,6 +17,7 @@ from scipy import special
 from samplemodel.areas.groups import Groups, group_areas
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
+from samplemodel.core.steps import Step, joined, literal
 from samplemodel.population.question import By
 from samplemodel.survey.ids import match_ids
 
@@ -31,6 +32,12 @@ class Benchmark:
     targets: Array
     bounds: tuple[float, float]
     of_totals: bool
+
+    @property
+    def step(self) -> Step:
+        figures, groups = self.targets[np.isfinite(self.targets)], [literal(name) for name in self.groups.columns]
+        to = f"{len(figures)} given figures, by {joined(groups)}" if groups else f"{figures[0]:,.10g}"
+        return Step("prediction.benchmarked", f"Every draw was benchmarked to {to}, taken as exact.")
 
     def apply(self, means: Array, sizes: Array) -> tuple[Array, list[Note]]:
         """The benchmarked `means` (draws, areas), given the areas' numbers of units; and what was done."""

@@ -14,8 +14,10 @@ from samplemodel.core.arrays import Array, blocks
 from samplemodel.core.errors import InputError, Note, announce, require_fraction
 from samplemodel.core.steps import Step
 from samplemodel.report import area_plots
+from samplemodel.report.maps import AreaMap
 from samplemodel.report.tables import html_block, text_table, wrapped
 from samplemodel.results.noted import with_categories
+from samplemodel.survey.boundaries import Boundaries, read_boundaries
 
 _RANKED_VALUES = 50_000_000
 _SUMMARY = ["estimate", "se", "lower", "upper", "cv"]
@@ -66,11 +68,20 @@ class Prediction(pd.DataFrame):
         return pd.DataFrame
 
     @classmethod
-    def of(cls, joint: AreaDraws, level: float, columns: Mapping[str, Array], units: Array) -> "Prediction":
-        """The summary of the draws follows the first of the `columns`. `units` counts each area's sampled units."""
+    def of(
+        cls, joint: AreaDraws, level: float, columns: Mapping[str, Array], units: Array, exact: Array | None = None
+    ) -> "Prediction":
+        """The summary of the draws follows the first of the `columns`. `units` counts each area's sampled units.
+
+        A method that needs no draws for its estimates, errors and intervals gives those as `exact`.
+        """
         summary = np.empty((len(joint.labels) * joint.each, len(_SUMMARY)))
-        for rows, found in joint.map(lambda rows, values: (rows, _summarise(values, level))):
-            summary[rows] = found
+        if exact is None:
+            for rows, found in joint.map(lambda rows, values: (rows, summarise(values, level))):
+                summary[rows] = found
+        else:
+            with np.errstate(all="ignore"):
+                summary[:] = np.column_stack([exact, exact[:, 1] / np.abs(exact[:, 0])])
         first, *others = [(k, v.repeat(joint.each) if v.ndim == 1 else v.ravel()) for k, v in columns.items()]
         table = dict([first, *zip(_SUMMARY, summary.T, strict=True), *others])
         result = cls(table, with_categories(joint.labels, joint.categories))
@@ -146,7 +157,7 @@ class Prediction(pd.DataFrame):
         For each group its `estimate`, `se`, `lower`, `upper` and `cv`, and how many `clusters`, and `sampled` ones.
         """
         joint, (groups, values) = self._joint, self._joint.aggregate(by)
-        table = pd.DataFrame(_summarise(values, self._level), with_categories(groups.index, joint.categories), _SUMMARY)
+        table = pd.DataFrame(summarise(values, self._level), with_categories(groups.index, joint.categories), _SUMMARY)
         return table.assign(**{str(name): column.to_numpy().repeat(joint.each) for name, column in groups.items()})
 
     def diagnostics(self, direct: Any = None, max_cv: float = 0.2) -> AreaDiagnostics:
@@ -208,7 +219,7 @@ class Prediction(pd.DataFrame):
         for block in blocks(count, 2_000_000 // len(ranks)):
             some = ranks[:, block]
             events = [some == 1, some <= edge, some > count - edge, some == count]
-            parts.append(np.column_stack([_summarise(some, self._level)[:, [0, 2, 3]], np.mean(events, axis=1).T]))
+            parts.append(np.column_stack([summarise(some, self._level)[:, [0, 2, 3]], np.mean(events, axis=1).T]))
         names = ["rank", "lower", "upper", "p_lowest", "p_bottom", "p_top", "p_highest"]
         return pd.DataFrame(np.vstack(parts), self._joint.labels, names)
 
@@ -229,11 +240,43 @@ class Prediction(pd.DataFrame):
             return area_plots.stacked_shares(shares, self.description, self.rows)
         return area_plots.caterpillar(pd.DataFrame(self), self.description, self._level, self.rows)
 
+    def map(self, boundaries: Any = None, on: Any = None, max_cv: float = 0.2, **named: Any) -> Any:  # type: ignore[override]
+        """Map the estimate, the direct estimate and the uncertainty side by side. It needs the `maps` extra.
 
-def _summarise(draws: Array, level: float) -> Array:
+        Parameters
+        ----------
+        boundaries
+            A GeoDataFrame, or the path of a GeoJSON file, GeoPackage or shapefile.
+        on
+            Its column of ids. By default it is the one that holds the most areas.
+        max_cv
+            The coefficient of variation above which an area is marked as unreliable.
+        **named
+            Given a function in place of boundaries, this is `DataFrame.map`, and takes its arguments.
+
+        Returns
+        -------
+        A matplotlib Figure, in an equal-area projection.
+        """
+        if callable(boundaries) or named:
+            return pd.DataFrame(self).map(*(each for each in (boundaries, on) if each is not None), **named)
+        require_fraction("max_cv", max_cv)
+        if self.categories:
+            raise InputError('A map needs one number for each area. Predict with threshold=, or with quantity="mean".')
+        read = read_boundaries(boundaries, self._joint.labels, on)
+        announce(read.places(self._joint.labels)[1])
+        return area_map(self, read, self._level, max_cv).figure
+
+
+def area_map(prediction: Prediction, boundaries: Boundaries, level: float, max_cv: float) -> AreaMap:
+    places = boundaries.places(prediction.index)[0]
+    return AreaMap(pd.DataFrame(prediction), boundaries.shapes, places, prediction.description, level, max_cv)
+
+
+def summarise(draws: Array, level: float) -> Array:
     """Estimate, se, lower, upper and cv as columns, from (draws, items)."""
     if len(parts := list(blocks(draws.shape[1], 1_000_000 // len(draws)))) > 1:
-        return np.vstack([_summarise(draws[:, part], level) for part in parts])
+        return np.vstack([summarise(draws[:, part], level) for part in parts])
     ordered = np.array(draws.T, dtype=float, order="C")
     ordered.sort(axis=1)
     places = (len(draws) - 1) * np.array([1 - level, 1 + level]) / 2

@@ -11,6 +11,7 @@ from samplemodel.areas.calibration.calibration import Calibration
 from samplemodel.areas.direct import direct_estimates
 from samplemodel.areas.frames.frame import Frame, Standing
 from samplemodel.areas.groups import Groups
+from samplemodel.areas.neighbours import with_neighbours
 from samplemodel.areas.nonresponse import Moves
 from samplemodel.areas.prediction import Prediction
 from samplemodel.areas.sampled_rows import SampledRows
@@ -33,7 +34,7 @@ from samplemodel.core.errors import (
     require_fraction,
 )
 from samplemodel.core.machine import available_cores
-from samplemodel.core.references import AREA_LEVEL
+from samplemodel.core.references import AREA_LEVEL, NEIGHBOURS
 from samplemodel.core.steps import Step, joined, literal
 from samplemodel.model.calibration.claims import OVERRULED, claims
 from samplemodel.model.calibration.result import calibrate
@@ -60,7 +61,11 @@ def predict(
     tasks = Tasks(seed, min(fit.settings.cores, available_cores()), progress)
     frame, indicators = targets[0].frame, [target.indicator for target in targets]
     parts = _parts(fit, frame, draws, calibrated, tasks.generator(3))
-    rows = SampledRows.of(fit.model.specs[0], frame, fit.sample.tilting)
+    rows, of_map = SampledRows.of(fit.model.specs[0], frame, fit.sample.tilting), list[Note]()
+    if neighbours := fit.model.neighbours:
+        rng, each = tasks.generator(10), zip(parts, fit.posteriors, strict=True)
+        borrowed = [with_neighbours(part, posterior.draws, frame, neighbours, rng) for part, posterior in each]
+        parts, of_map = [part for part, _ in borrowed], borrowed[0][1]
 
     populations, calibration = None, Calibration(parts, frame, rows, indicators, tasks)
     if any(each.line_moves or not isinstance(each, Average) for each in indicators):
@@ -68,12 +73,12 @@ def predict(
         populations = Distributions(parts, frame, indicators, tasks, national=len(targets) > 1)
     corrections = calibration if calibrated else None, Moves(parts, frame, rows, tasks), fit.sample
     joints = [Joint(target, parts, tasks, populations, *corrections) for target in targets]
-    results = [_tabulated(fit, joint, calibration, level) for joint in joints]
+    results = [_tabulated(fit, joint, calibration, level, of_map) for joint in joints]
     announce(dict.fromkeys(note for result in results for note in result.notes))
     return results
 
 
-def _tabulated(fit: Fitted, joint: Joint, calibration: Calibration, level: float) -> Prediction:
+def _tabulated(fit: Fitted, joint: Joint, calibration: Calibration, level: float, of_map: list[Note]) -> Prediction:
     target, frame, indicator, rows = joint.target, joint.target.frame, joint.target.indicator, calibration.rows
     areas = np.arange(len(frame.areas))
     direct = direct_estimates(fit.model.specs, frame, rows, indicator, areas)
@@ -86,7 +91,7 @@ def _tabulated(fit: Fitted, joint: Joint, calibration: Calibration, level: float
     result.quantity = indicator.words if isinstance(indicator, UserFunction) else indicator.name
     result.description, result.rows = target.description, "areas" if frame.areas.columns else "clusters"
     result.calibrated = joint.calibration is not None
-    result.notes = (*_notes(fit, joint, calibration), *direct.notes)
+    result.notes = (*_notes(fit, joint, calibration), *direct.notes, *of_map)
     result.steps = _steps(fit, target, result.rows, result.calibrated)
     return result
 
@@ -143,6 +148,9 @@ def _steps(fit: Fitted, target: Target, rows: str, calibrated: bool) -> tuple[St
     text += f" from the {'uncalibrated ' * (not calibrated)}posterior {source}, and a {'partial ' * frame.partial}"
     text += f"census of {len(frame.table):,} rows" if frame.is_census else f"frame of {len(frame.labels):,} clusters"
     steps = [Step("prediction.made", text + f", each weighted by {literal(frame.weights)}" * bool(frame.weights) + ".")]
+    if fit.model.neighbours:
+        text = f"Given the coefficients, the areas' effects were smoothed across neighbours {NEIGHBOURS}."
+        steps.append(Step("prediction.neighbours", text, (NEIGHBOURS,)))
     if calibrated:
         text = (
             "To allow for a misspecified model, the weighted indicator of each sampled area was compared with the same "
@@ -155,12 +163,7 @@ def _steps(fit: Fitted, target: Target, rows: str, calibrated: bool) -> tuple[St
             "They were moved by as much as the assumed nonresponse changes the weighted sample, given the covariates."
         )
         steps.append(Step("prediction.nonresponse", text))
-    if benchmark:
-        figures = benchmark.targets[np.isfinite(benchmark.targets)]
-        groups = [literal(name) for name in benchmark.groups.columns]
-        to = f"{len(figures)} given figures, by {joined(groups)}" if groups else f"{figures[0]:,.10g}"
-        steps.append(Step("prediction.benchmarked", f"Every draw was benchmarked to {to}, taken as exact."))
-    return tuple(steps)
+    return (*steps, *([benchmark.step] if benchmark else []))
 
 
 def _rules(spec: Specification, frame: Frame) -> Array:

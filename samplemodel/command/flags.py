@@ -85,6 +85,9 @@ PREDICTION = under(
     flag("--census/--no-census", default=None, help="Whether the frame's rows are units. Default: detected."),
     flag("--benchmark", metavar="[GROUP=]VALUE", multiple=True, help="A figure to which predictions must aggregate."),
     column("--benchmark-by", "The column of those groups. Default: detected."),
+    flag(
+        "--neighbours", metavar="FILE", help="Borrow from neighbours: a table of pairs of areas, or their boundaries."
+    ),
     flag("--partial", is_flag=True, default=None, help="The frame lists only the clusters wanted."),
 )
 FILES = under(

@@ -58,11 +58,17 @@ def read_inputs(
     arguments = options.take_arguments(flags | dict(own), parsed)
 
     files = Files(parsed, design, reader, arguments)
-    tables = [files.read_units(path, cluster_file, cluster_sheet, frame is not None) for path in paths]
-    if response_order is not None:
-        tables = [files.order_response(table, response_order) for table in tables]
     if frame is not None:
         arguments["frame"] = files.read_frame(frame)
+    if "variance" in arguments:
+        tables = [files.read_frame(file)]
+        idle += [name for name, given in (("--imputed-file", paths[1:]), ("--cluster-file", cluster_file)) if given]
+    else:
+        # The area-level model takes its covariates from the frame alone.
+        in_frame = arguments["frame"].columns if "model" in flags else ()
+        tables = [files.read_units(path, cluster_file, cluster_sheet, frame is not None, in_frame) for path in paths]
+    if response_order is not None:
+        tables = [files.order_response(table, response_order) for table in tables]
     notes = files.notes() + [unused_note(", ".join(idle))] * bool(idle)
     return tables if len(tables) > 1 else tables[0], design, arguments, notes
 
@@ -95,9 +101,14 @@ class Files:
         return wanted + (_named(given, "units") if not has_frame and given.get("within") == "korn-graubard" else [])
 
     def read_units(
-        self, path: PathLike, cluster_path: PathLike | None, cluster_sheet: str | None, has_frame: bool
+        self,
+        path: PathLike,
+        cluster_path: PathLike | None,
+        cluster_sheet: str | None,
+        has_frame: bool,
+        in_frame: Sequence[str],
     ) -> pd.DataFrame:
-        """Rows are labelled as in the file, so that an error points to the right one."""
+        """Rows are labelled as in the file, for the errors' sake. It may lack the covariates that are `in_frame`."""
         wanted = self._wanted(has_frame)
         # Direct estimates need the census's groups and weights, where the survey has them too.
         columns = list(dict.fromkeys([*wanted, *_named(self.arguments, "by", "weights"), *self._line]))
@@ -114,7 +125,8 @@ class Files:
             table, names = join_clusters(table, clusters.table, keys), list(dict.fromkeys([*names, *clusters.names]))
             check_cluster_weights(table, clusters.table, self.design, Path(cluster_path).name)
         for name in wanted:
-            if match_column(name, table.columns) is None:
+            optional = name in self.formula.covariates and match_column(name, in_frame)
+            if match_column(name, table.columns) is None and not optional:
                 find_column(name, names, Path(path).name + (f" or {Path(cluster_path).name}" if cluster_path else ""))
         self.unit_columns = list(names)
         return table
@@ -136,11 +148,12 @@ class Files:
         Only the missing codes that name their column apply: a size of 999 is a size.
         """
         groups = _named(self.arguments, "by", "benchmark_by")
-        lenient = replace(self.reader, sheet=None, missing=())
+        lenient = self.reader if "variance" in self.arguments else replace(self.reader, sheet=None, missing=())
         wanted = [*self.formula.groups, *self.formula.covariates, *self.design.columns(), "size", *groups]
         wanted += [
             *_further_columns(self.arguments),
-            *_named(self.arguments, "units", "weights", "counts"),
+            *_named(self.arguments, "units", "weights", "counts", "variance", "sample_size", "area_prob"),
+            *(self.formula.names if "variance" in self.arguments else ()),
             *self._line,
         ]
         self.readings.append(known := lenient.read(path, wanted))

@@ -66,3 +66,8 @@ AREA_LEVEL = Reference(
     "Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places: an application of James-Stein "
     "procedures to census data. *Journal of the American Statistical Association*, 74, 269–277.",
 )
+NEIGHBOURS = Reference(
+    "Riebler et al., 2016",
+    "Riebler, A., Sørbye, S. H., Simpson, D. and Rue, H. (2016). An intuitive Bayesian spatial model for disease "
+    "mapping that accounts for scaling. *Statistical Methods in Medical Research*, 25, 1145–1165.",
+)

@@ -24,6 +24,8 @@ from samplemodel.model.stages import (
 from samplemodel.results.result import describe
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.design import Design
+from samplemodel.survey.level import Level
+from samplemodel.survey.neighbours import Neighbours, read_neighbours
 from samplemodel.survey.nonresponse import Nonresponse
 from samplemodel.survey.record import Survey
 from samplemodel.survey.sample import Sample
@@ -52,6 +54,7 @@ class ModelDescription(ABC):
         transform: str | None = None,
         shift: float = 0,
         sigma: str | None = None,
+        neighbours: Any = None,
     ) -> None:
         extra = [*selection_columns(cluster_selection, unit_selection), *spread_columns(sigma)]
         sample = build_sample(formula, data, design, None, plausible_values, imputation, family=family, extra=extra)
@@ -74,6 +77,8 @@ class ModelDescription(ABC):
         ]
         self.given_priors = dict(self.specs[0].user_priors) if isinstance(priors, Mapping) else priors
         notes = [*self.sample.notes, *(note for spec in self.specs for note in spec.notes), *self._design_notes()]
+        self.neighbours, of_map = _read_neighbours(neighbours, sample.levels[-1])
+        notes += of_map
         self.notes = tuple(dict.fromkeys(notes))
         announce(self.notes)
 
@@ -102,6 +107,7 @@ class ModelDescription(ABC):
         spec, facts = self.specs[0], describe(self.sample)
         facts |= {"Transform": str(self.transform)} if self.transform else {}
         facts |= {"Log residual SD": self.sample.spread.formula.text} if self.sample.spread else {}
+        facts |= {"Neighbours, for predictions": repr(self.neighbours)} if self.neighbours else {}
         labels = ["Cluster", *(f"Area ({level.name})" for level in self.sample.levels[1:]), "Unit"]
         models = [*(tier.selection for tier in spec.tiers), spec.unit]
         for label, model, automatic in zip(labels, models, self.stages.automatic, strict=True):
@@ -130,6 +136,7 @@ class ModelDescription(ABC):
             "transform": self.transform and self.transform.name,
             "shift": self.transform.shift if self.transform else 0,
             "sigma": self.sample.spread and self.sample.spread.formula.text,
+            "neighbours": self.neighbours,
         }
 
     def ignorable(self) -> Self:
@@ -202,3 +209,17 @@ class ModelDescription(ABC):
             *[Note(fpc, code="posterior.ignores-fpc")] * bool(design.fpc),
             *[Note(replicates, ApproximationWarning, "posterior.ignores-replicates")] * bool(design.replication),
         ]
+
+
+def _read_neighbours(given: Any, level: Level) -> tuple[Neighbours | None, list[Note]]:
+    labels = pd.Index(level.labels, name=level.name)
+    if (neighbours := read_neighbours(given, labels)) is None:
+        return None, []
+    if level.terms[0] != "Intercept":
+        raise InputError(f"neighbours need a random intercept for {level.name}. Add it to the formula, or drop them.")
+    text = (
+        f"The neighbours of {level.name} inform only the predictions. The coefficients, cluster_effects() and check() "
+        "are those of the model with independent effects. The errors of calibrated() come from the design, and hold "
+        "for this population however alike its neighbours are."
+    )
+    return neighbours, [*neighbours.among(labels, whole=False)[2], Note(text, code="neighbours.predictions-only")]

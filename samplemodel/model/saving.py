@@ -47,6 +47,8 @@ def _header(fit: Fitted) -> dict[str, Any]:
         "learned_shape": [shape.outcomes, shape.scores, shape.lower, shape.upper]
         if isinstance(shape, RankTransform)
         else None,
+        "neighbours": model.neighbours
+        and [model.neighbours.ids, model.neighbours.pairs, encode_notes(model.neighbours.notes)],
         "selection": [m and [type(m).__name__, m.arguments()] for m in (*model.stages.clusters, model.stages.unit)],
         "automatic": model.stages.automatic,
         "levels": [level.name for level in sample.levels],

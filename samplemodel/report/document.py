@@ -12,6 +12,7 @@ import pandas as pd
 from samplemodel.core.text import encodable, printable
 from samplemodel.report import plots, tables
 from samplemodel.report.charts import Histogram, Interval
+from samplemodel.report.maps import AreaMap
 
 COLUMNS = 80
 
@@ -105,6 +106,18 @@ class Figure(Block):
     @property
     def image(self) -> str:
         return base64.b64encode(plots.image(self.draw(), "png")).decode()
+
+
+@dataclass(frozen=True, eq=False)
+class Map(Block):
+    """A picture with the areas' outlines laid over it, so that pointing at one shows its numbers."""
+
+    kind = "map"
+    content: AreaMap
+
+    @property
+    def image(self) -> str:
+        return base64.b64encode(plots.image(self.content.figure, "png", 150)).decode()
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,9 @@ def label(text: object, width: int = 34) -> str:
     return textwrap.fill(printable(text), width, max_lines=2, placeholder="…").replace("$", r"\$")
 
 
-def image(figure: Any, kind: str) -> bytes:
+def image(figure: Any, kind: str, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110, metadata={"Software": None} if kind == "png" else None)
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata={"Software": None} if kind == "png" else None)
     return buffer.getvalue()
 
 

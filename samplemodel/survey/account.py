@@ -2,6 +2,7 @@
 
 from samplemodel.core.references import POOLING
 from samplemodel.core.steps import Step, joined, literal
+from samplemodel.survey.design import Design
 from samplemodel.survey.sample import Sample
 
 _LEVELS = {2: "two", 3: "three", 4: "four"}
@@ -42,11 +43,11 @@ def weight_steps(sample: Sample) -> list[Step]:
     return [Step("weights.columns", text)] + [Step("weights.split", split)] * sample.weights_derived
 
 
-def assumption(sample: Sample) -> str:
+def assumption(design: Design) -> str:
     """What every answer takes on trust, as no check can see it."""
-    if sample.tilting and (nonresponse := sample.design.nonresponse):
+    if (nonresponse := design.nonresponse) and nonresponse.stages:
         return f"We assumed {nonresponse.describe()}, and that the weights hold all other selection."
-    if sample.design.weights_clusters or sample.design.weights_units:
+    if design.weights_clusters or design.weights_units:
         return "We assumed that the weights are correct and hold all selection, including any nonresponse."
     return "We assumed that no selection or nonresponse depends on the outcome, beyond any that is modelled."
 

@@ -127,6 +127,20 @@ def parse_formula(text: str) -> Formula:
     return Formula(text.strip(), tuple(names), response, " ".join(["1", *fixed]), offset, _merge(random), *parts)
 
 
+def with_areas(text: str, area: object) -> str:
+    """A formula that has no random term gains one for the column `area`, if that is a name."""
+    return (
+        f"{text} + (1 | {written(area)})"
+        if isinstance(text, str) and isinstance(area, str) and "|" not in text
+        else text
+    )
+
+
+def written(column: str) -> str:
+    """As a formula names it."""
+    return column if column.isidentifier() else f"`{column}`"
+
+
 def _counted_parts(response: str) -> list[str]:
     """The two expressions in cbind(successes, failures); none for any other response."""
     if "cbind(" not in response:

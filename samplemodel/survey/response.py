@@ -27,7 +27,7 @@ def read_response(
     elif plausible or "(" not in formula.response:
         response, notes = response_of_columns(label, [table[name] for name in plausible or [label]], family)
     else:
-        response = Response(label, _evaluate(formula, formula.response, table)[:, None])
+        response = Response(label, evaluate_response(formula, formula.response, table)[:, None])
     bound = family if response.failures is None else family.bind(response)[0]
     for name, column in zip(plausible or [label], response.values.T, strict=True):
         _require_possible(name, column, bound, table.index)
@@ -60,7 +60,7 @@ def fixed_matrix(formula: Formula, table: pd.DataFrame, family: Family) -> Matri
     return replace(fixed, values=np.ascontiguousarray(fixed.values[:, 1:]), names=fixed.names[1:], blocks=blocks)
 
 
-def _evaluate(formula: Formula, expression: str, table: pd.DataFrame) -> Array:
+def evaluate_response(formula: Formula, expression: str, table: pd.DataFrame) -> Array:
     typed = pd.DataFrame({name: as_variable(table[name], formula) for name in formula.variables(expression)})
     values = build_matrix(formula, f"0 + {expression}", typed).values
     if values.shape[1] != 1:
@@ -74,7 +74,9 @@ def _successes_and_failures(formula: Formula, table: pd.DataFrame, family: Famil
     label = formula.restore(formula.response)
     if not family.takes_failures:
         raise InputError(f"{label} counts successes and failures, which needs family='binomial', not {family.name!r}.")
-    successes, failures = (_evaluate(formula, str(part), table) for part in (formula.successes, formula.failures))
+    successes, failures = (
+        evaluate_response(formula, str(part), table) for part in (formula.successes, formula.failures)
+    )
     whole = (successes == np.round(successes)) & (failures == np.round(failures))
     if (bad := ~whole | (successes < 0) | (failures < 0) | (successes + failures == 0)).any():
         row = int(np.argmax(bad))

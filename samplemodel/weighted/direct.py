@@ -29,7 +29,13 @@ from samplemodel.results.noted import with_categories
 from samplemodel.results.result import Result
 from samplemodel.survey.columns import encode_labels, group_codes, person_weights, read_lines
 from samplemodel.survey.design import Design
-from samplemodel.survey.final_weights import finite_numbers, read_final_weights, require_psus, with_nonresponse
+from samplemodel.survey.final_weights import (
+    FinalWeights,
+    finite_numbers,
+    read_final_weights,
+    require_psus,
+    with_nonresponse,
+)
 from samplemodel.survey.record import Survey, read_survey
 from samplemodel.survey.replication import Replication
 from samplemodel.survey.response import response_of_columns
@@ -174,19 +180,49 @@ def direct(
         raise InputError("direct takes column names, as in direct('income', data, design, by='district').")
     survey = read_survey(data, design, response, replication, plausible_values, imputation)
     require_variables(survey, [response, *listed(by)])
-    result = estimate_directly(survey, response, Question(quantity, threshold, probability, by, weights))
+    result = estimate_directly(read_domains(survey, response, Question(quantity, threshold, probability, by, weights)))
     announce(result.notes)
     return result
 
 
-def estimate_directly(
+@dataclass(frozen=True, eq=False)
+class DomainRows:
+    """A survey's rows, read for one question. `index` names the `domains`, and `lines` is the threshold's column."""
+
+    rows: FinalWeights
+    indicator: Indicator
+    domains: Domains
+    index: pd.Index
+    lines: Array | None
+    words: str
+
+    def estimate(self, total: bool = False) -> tuple[Array, Array, Array]:
+        """As `Domains.estimate`."""
+        return self.domains.estimate(
+            self.indicator, self.indicator.outcome.values, total, self.lines, self.rows.factors
+        )
+
+    @property
+    def is_share(self) -> bool:
+        """Whether the indicator averages zeros and ones."""
+        indicator = self.indicator
+        return isinstance(indicator, Average) and bool(
+            np.isin(indicator.values(indicator.outcome.values), (0, 1)).all()
+        )
+
+    @property
+    def notes(self) -> list[Note]:
+        return [*self.rows.notes, *_indicator_notes(self.indicator), *self.domains.sampling.notes(merge=True)]
+
+
+def read_domains(
     survey: Survey,
     response: str,
     question: Question,
     family: str | None = None,
     levels: Levels = (),
     unsampled: int = 0,
-) -> DirectResult:
+) -> DomainRows:
     """A model lends its `family`, and its `levels` from the top, of which the first `unsampled` were taken whole."""
     columns = listed(question.by)
     line = [name for name in listed(question.threshold) if isinstance(name, str) and survey.has(name)]
@@ -205,16 +241,20 @@ def estimate_directly(
     domain, index = _domains(table, columns)
     domains = Domains(sampling, domain, [group_codes(table, level) for level in levels])
     lines = read_lines(table, name, "the data") if (name := question.line_column(outcome.family)) else None
-    estimate, se, freedom = domains.estimate(indicator, outcome.values, indicator.is_total, lines, rows.factors)
+    words = f"{indicator.words} of {response}" + f", weighted by {question.weights}" * bool(question.weights)
+    return DomainRows(rows, indicator, domains, index, lines, words)
 
-    counts = {"n": np.bincount(domain), "psus": domains.count(sampling.psus.of)}
+
+def estimate_directly(read: DomainRows) -> DirectResult:
+    rows, indicator, domains, index = read.rows, read.indicator, read.domains, read.index
+    outcome, sampling = indicator.outcome, domains.sampling
+    estimate, se, freedom = read.estimate(indicator.is_total)
+    counts = {"n": np.bincount(domains.domain), "psus": domains.count(sampling.psus.of)}
     found = {"estimate": estimate.ravel(), "se": se.ravel()} | {k: v.repeat(se.shape[1]) for k, v in counts.items()}
     summary = pd.DataFrame(found, with_categories(index, indicator.categories))
-    is_share = isinstance(indicator, Average) and bool(np.isin(indicator.values(outcome.values), (0, 1)).all())
-    is_share &= not indicator.is_total
-    words = f"{indicator.words} of {response}" + f", weighted by {question.weights}" * bool(question.weights)
-    facts = {"Quantity": words, **rows.facts, "Standard errors": sampling.describe("linearised")}
-    notes = [*rows.notes, *_indicator_notes(indicator), *sampling.notes(merge=True), *_error_notes(summary, is_share)]
+    is_share = read.is_share and not indicator.is_total
+    facts = {"Quantity": read.words, **rows.facts, "Standard errors": sampling.describe("linearised")}
+    notes = [*read.notes, *_error_notes(summary, is_share)]
     notes += [] if indicator.is_total else _within_notes(index, (domains.stage >= 0) & (counts["n"] > 1))
     ranked = () if is_share or outcome.scores is not None else tuple(outcome.family.categories or ())
     return DirectResult(facts, tuple(notes), summary, freedom.ravel(), is_share, indicator.is_total, ranked)

@@ -27,12 +27,14 @@ _SMALLEST_INSIDE = 0.01
 class Domains:
     """The units that are the members of `sampling`, each in the `domain` of that code. No domain is empty.
 
-    `levels` gives each unit's cluster at every level of a model, from the top.
+    `levels` gives each unit's cluster at every level of a model, from the top. `as_simple` takes every domain's
+    error from the variation between its units, whatever the design.
     """
 
     sampling: Sampling
     domain: Array
     levels: Sequence[Array] = ()
+    as_simple: bool = False
 
     @cached_property
     def members(self) -> list[Array]:
@@ -51,6 +53,8 @@ class Domains:
     def stage(self) -> Array:
         """-1 where the design gives a domain's error, or else the first of `levels` that does; last, its units."""
         sampling = self.sampling
+        if self.as_simple:
+            return np.full(len(self.members), len(self.levels))
         if sampling.replicates:
             means, inside = sampling.replicates.of_groups(self.domain, sampling.weight)
             within_one = inside < _SMALLEST_INSIDE * (sampling.replicates.scales @ (means - 1) ** 2)
@@ -58,6 +62,21 @@ class Domains:
             stand_in = [] if sampling.design.psu else self.levels[:1]
             within_one = np.any([self.count(unit) < 2 for unit in (sampling.psus.of, *stand_in)], axis=0)
         return np.where(within_one, np.sum([self.count(level) < 2 for level in self.levels], axis=0, dtype=int), -1)
+
+    @property
+    def concentration(self) -> Array:
+        """The sum of the squared shares of a domain's weight that the sampling units of its `stage` hold."""
+        share = self.sampling.weight / np.bincount(self.domain, self.sampling.weight)[self.domain]
+
+        def among(unit: Array) -> Array:
+            pair, domain = self._pairs(unit)
+            return np.bincount(domain, np.bincount(pair, share) ** 2)
+
+        stages = [among(unit) for unit in (*self.levels, np.arange(len(share)))]
+        # Replicates hide the PSUs, and their rank tells how many there are.
+        hidden = self.sampling.replicates is not None and not self.sampling.design.psu
+        first = np.maximum(1 / (self._replicates_freedom + 1), stages[-1]) if hidden else among(self.sampling.psus.of)
+        return np.choose(self.stage + 1, [first, *stages])
 
     @cached_property
     def _replicates_freedom(self) -> Array:

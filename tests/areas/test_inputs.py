@@ -185,7 +185,7 @@ def test_names_that_differ_in_case_or_unicode_form_are_matched_and_reported(spel
 @pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
 def test_a_right_census_is_seldom_doubted(shared):
     alarms = []
-    for scenario in area_study(shared / "data").scenarios:
+    for scenario in area_study(shared / "data", only="^(?!.*-(areas|map)/)").scenarios:
         each = scenario.population
         for seed in range(40):
             data = scenario.design(each, np.random.default_rng(seed))

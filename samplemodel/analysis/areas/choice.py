@@ -12,14 +12,17 @@ from samplemodel.analysis.areas.context import chosen_context, with_context
 from samplemodel.api.sample_model import SampleModel
 from samplemodel.areas.frames.frame import Frame, read_frame
 from samplemodel.bayes.priors import InheritedPriors
+from samplemodel.core.arrays import Array
 from samplemodel.core.errors import InputError, Note, listing, require_choice
 from samplemodel.core.steps import Step, joined, literal
+from samplemodel.population.families.base import Family
 from samplemodel.population.indicators import INDICATORS
 from samplemodel.population.lines import Relative
 from samplemodel.population.question import Quantity, Question, Threshold, listed
 from samplemodel.survey.build import build_sample
 from samplemodel.survey.columns import match_column
 from samplemodel.survey.design import Design
+from samplemodel.survey.formula import written
 from samplemodel.survey.sample import Sample
 
 # A column of areas with no more values than this gets a coefficient for each, and one with more gets random effects.
@@ -35,13 +38,17 @@ class Indicators:
     probability: float | None
     common: Question
 
-    def questions(self, sample: Sample, is_census: bool) -> dict[str, Question]:
-        """By the name under which each is reported. A line that depends on the median brings the median with it."""
+    def questions(self, family: Family, y: Array, is_census: bool, of_areas: bool = False) -> dict[str, Question]:
+        """By the name under which each is reported, for an outcome with the values `y`.
+
+        A line that depends on the median brings the median with it, unless the model is one `of_areas`.
+        """
         given: dict[str, Any] = {"threshold": self.threshold, "probability": self.probability}
+        usual = [name for name in self._usual(family, y, is_census) if not (of_areas and name == "categories")]
         questions = {}
         for quantity in [
-            *(self.named or self._usual(sample, is_census)),
-            *["median"] * isinstance(self.threshold, Relative),
+            *(self.named or usual or ["mean"]),
+            *["median"] * (isinstance(self.threshold, Relative) and not of_areas),
         ]:
             if callable(quantity):
                 name = getattr(quantity, "__name__", "<lambda>").replace("<lambda>", "indicator")
@@ -65,13 +72,13 @@ class Indicators:
             )
         return questions
 
-    def _usual(self, sample: Sample, is_census: bool) -> list[Quantity]:
-        continuous, line = sample.family.linear, self.threshold
+    def _usual(self, family: Family, y: Array, is_census: bool) -> list[Quantity]:
+        continuous, line = family.linear, self.threshold
         usual = {
-            "categories" if sample.family.categories else "mean": True,
+            "categories" if family.categories else "mean": True,
             "share": line is not None,
             "gap": continuous and line is not None and (isinstance(line, str | Relative) or line > 0),
-            "gini": continuous and is_census and np.mean(sample.responses < 0) < 0.01,
+            "gini": continuous and is_census and np.mean(y < 0) < 0.01,
             "median": continuous and is_census,
             "quantile": self.probability is not None,
         }
@@ -106,9 +113,13 @@ def choose_model(
         options = {**options, "family": "bernoulli"}
         notes.append(Note("The outcome is 0 or 1, so it is modelled as family='bernoulli'.", code="areas.binary"))
 
-    # A prior may be meant for a part of the model that is still to be chosen.
+    # A prior, or the neighbours, may be meant for a part of the model that is still to be chosen.
     priors = options.get("priors")
-    first = {**options, "priors": InheritedPriors(priors) if isinstance(priors, Mapping) else priors}
+    first = {
+        **options,
+        "priors": InheritedPriors(priors) if isinstance(priors, Mapping) else priors,
+        "neighbours": None,
+    }
     question = replace(indicators.common, threshold=indicators.threshold)
 
     def read_under(formula: str, rows: Any, design: Design) -> tuple[SampleModel, Frame]:
@@ -122,7 +133,7 @@ def choose_model(
             plain, frame = read_under(f"{formula} + {term}", plain.sample.survey.whole, needed)
             formula, design = plain.sample.formula.text, needed
             notes.append(Note(f"{term} is added to the formula, {reason}.", code="areas.term-added"))
-    questions = indicators.questions(plain.sample, frame.is_census)
+    questions = indicators.questions(plain.sample.family, plain.sample.responses, frame.is_census)
     added = chosen_context(plain.specs[0], frame) if context else pd.DataFrame(index=frame.labels)
     rows: Any = plain.sample
     if added.size:
@@ -156,17 +167,12 @@ def _area_terms(sample: Sample, by: list[str], frame: pd.DataFrame) -> Iterator[
         if code.min() < 0 or len(values) < 2:
             continue
         if len(values) <= _FEW_VALUES and len(values) == frame[match_column(name, frame.columns)].nunique():
-            yield f"C({_written(name)})", design, f"as the estimates are by {name}"
+            yield f"C({written(name)})", design, f"as the estimates are by {name}"
         elif len(sample.levels) == 1 and clusters.is_constant(code) and len(values) <= 0.8 * len(clusters):
             given = {role: getattr(design, role) for role in ("cluster_weight", "cluster_prob")}
             by_level: dict[str, Any] = {k: {clusters.name: v} for k, v in given.items() if isinstance(v, str)}
             design = replace(design, **by_level)
-            yield f"(1 | {_written(name)})", design, f"as the clusters of one {name} may be alike"
-
-
-def _written(column: str) -> str:
-    """As a formula names it."""
-    return column if column.isidentifier() else f"`{column}`"
+            yield f"(1 | {written(name)})", design, f"as the clusters of one {name} may be alike"
 
 
 def _usual_options(plain: SampleModel, shaped: bool) -> dict[str, Any]:
@@ -174,6 +180,6 @@ def _usual_options(plain: SampleModel, shaped: bool) -> dict[str, Any]:
     if not sample.family.linear or plain.given_priors == "paper":
         return {}
     top = sample.levels[-1].name
-    group = ":".join(map(_written, [top] if top in sample.table else top.split(":")))
+    group = ":".join(map(written, [top] if top in sample.table else top.split(":")))
     sigma = f"~ 1 + (1 | {group})" if unit is None or unit.takes_sigma else None
     return {"transform": "rank" if shaped and len(np.unique(sample.responses)) > 2 else None, "sigma": sigma}

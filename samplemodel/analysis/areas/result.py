@@ -1,31 +1,24 @@
 """The result of `small_areas`: its tables, its report and its files."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 
 import pandas as pd
 
 from samplemodel.analysis.areas import sections
-from samplemodel.analysis.areas.choice import Choice
+from samplemodel.analysis.areas.job import Job
 from samplemodel.analysis.files import Writers, write_files
 from samplemodel.analysis.paragraph import tipping_steps, written_up
 from samplemodel.analysis.sections import tipping_section
 from samplemodel.api.fit import Fit
 from samplemodel.areas.prediction import Prediction
-from samplemodel.areas.robustness import national_tipping
-from samplemodel.areas.simulation import caveats
-from samplemodel.areas.target import Target
-from samplemodel.areas.unit_level import national_figures
-from samplemodel.core.errors import Note, listing, quietly
+from samplemodel.core.errors import DataWarning, Note, listing, quietly
 from samplemodel.core.output import PathLike
 from samplemodel.core.sheets import write_csv, write_workbook
-from samplemodel.core.steps import Step, joined, literal
-from samplemodel.population.lines import Relative
+from samplemodel.core.steps import Step
 from samplemodel.report import page
 from samplemodel.report.document import Items, Markdown, Section
-from samplemodel.report.tables import flattened, number
-from samplemodel.survey.account import assumption, data_steps
-from samplemodel.survey.nonresponse import Nonresponse
+from samplemodel.report.tables import flattened
 
 OUTPUTS = (
     "report.html",
@@ -34,6 +27,8 @@ OUTPUTS = (
     "areas.xlsx",
     "methods.md",
     "fit.nc",
+    "parameters.csv",
+    "areas.geojson",
     "context.csv",
     "tipping.csv",
 )
@@ -46,8 +41,8 @@ class SmallAreas(Mapping[str, Prediction]):
 
     Parameters
     ----------
-    choice, predictions, targets, level, max_cv, rates
-        What `small_areas` chose, found and was given. Call that, and not this class.
+    job, level, max_cv
+        What `small_areas` found and was given. Call that, and not this class.
 
     Attributes
     ----------
@@ -55,8 +50,9 @@ class SmallAreas(Mapping[str, Prediction]):
         For each indicator, the `direct` estimate for the whole frame beside the modelled `estimate`.
     tipping
         If response rates were given, the `Tipping` points of the national figures. Otherwise None.
-    fit
-        The fit of the model that was chosen.
+    fit, fits
+        The `Fit` of the model that was chosen. The area-level model has a `FayHerriot` for each indicator, to which
+        `fits` maps their names, and `fit` is the first.
     frame, context
         The frame with any terms that were added to the formula, and those terms' values in each cluster.
     notes
@@ -65,43 +61,19 @@ class SmallAreas(Mapping[str, Prediction]):
         What repeats the analysis.
     """
 
-    def __init__(
-        self,
-        fit: Fit,
-        choice: Choice,
-        predictions: dict[str, Prediction],
-        targets: Sequence[Target],
-        level: float,
-        max_cv: float,
-        command: str,
-        rates: Nonresponse | None = None,
-    ) -> None:
-        self.fit, self.frame, self.context, self.seed, self.command = (
-            fit,
-            choice.frame,
-            choice.context,
-            fit.seed,
-            command,
-        )
-        self._predictions, self._choice, self._level, self._max_cv = predictions, choice, level, max_cv
-        figures = [national_figures(fit, *pair) for pair in zip(targets, predictions.values(), strict=True)]
-        self.national = pd.concat(figures).set_axis(pd.Index(self._labels, name="indicator"))
+    def __init__(self, job: Job, level: float, max_cv: float, seed: int, command: str) -> None:
+        self._job, self._predictions, self._level, self._max_cv = job, job.predictions, level, max_cv
+        self.fits, self.fit, self.frame, self.context = job.fits, next(iter(job.fits.values())), job.frame, job.context
+        self.national, self.tipping, self.seed, self.command = job.national, job.tipping, seed, command
+        of_map = job.boundaries.places(self._areas)[1] if job.boundaries else []
+        if job.boundaries and any(each.categories for each in self.values()):
+            text = "The shares of an ordinal outcome's categories have no maps. Give a threshold, or ask for the mean."
+            of_map.append(Note(text, DataWarning, "map.categories"))
+        self.notes = list(dict.fromkeys([*job.notes, *of_map]))
 
-        self.tipping = national_tipping(fit, predictions, self._labels, rates, level) if rates else None
-        notes = [*choice.notes, *(note for note in fit.notes if note.scope != "posterior")]
-        notes += [note for prediction in predictions.values() for note in prediction.notes]
-        notes += caveats.weighting(fit.posteriors[0], targets[0].frame)
-        self.notes = list(dict.fromkeys([*notes, *self._line_notes()]))
-
-    def _line_notes(self) -> list[Note]:
-        """What a relative line comes to."""
-        for question in self._choice.questions.values():
-            if isinstance(line := question.threshold, Relative):
-                figures = line.share * self.national.loc["median", ["estimate", "lower", "upper"]]
-                estimate, lower, upper = (number(value, figures.iloc[2] - figures.iloc[1]) for value in figures)
-                text = f"The line, {line}, is {estimate} ({lower} to {upper}). The intervals allow for its error."
-                return [Note(text, code="areas.line")]
-        return []
+    @property
+    def _areas(self) -> pd.Index:
+        return next(iter(self.values())).joint.labels
 
     def __getitem__(self, indicator: str) -> Prediction:
         if indicator not in self._predictions:
@@ -113,11 +85,6 @@ class SmallAreas(Mapping[str, Prediction]):
 
     def __len__(self) -> int:
         return len(self._predictions)
-
-    @property
-    def _labels(self) -> list[str]:
-        """An ordinal outcome's categories each count as an indicator."""
-        return [label for name, each in self.items() for label in [f"share in {c}" for c in each.categories] or [name]]
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -137,7 +104,7 @@ class SmallAreas(Mapping[str, Prediction]):
         return pd.concat(parts, ignore_index=True)
 
     def _sections(self) -> list[Section]:
-        found = sections.report(self, self.national, self.table, self.fit, self.notes, self._level, self._max_cv)
+        found = sections.report(self._job, self.table, self.notes, self._level, self._max_cv)
         return [*found[:-1], *([tipping_section(self.tipping)] if self.tipping else []), found[-1]]
 
     def text(self, with_warnings: bool = True) -> str:
@@ -172,31 +139,26 @@ class SmallAreas(Mapping[str, Prediction]):
         return f"# Methods\n\n{self._written_up('##')}"
 
     def _written_up(self, heading: str) -> str:
-        steps = [*data_steps(self.fit.sample), *self._choice.steps]
-        steps += [step for step in self.fit.steps if not step.code.startswith("posterior")]
-        made = [step for prediction in self.values() for step in prediction.steps]
-        others = [literal(prediction.description) for prediction in self.values()][1:]
-        steps += [step for step in made if step.code != "prediction.made" or step is made[0]]
-        steps += [Step("areas.others", f"The same draws gave the {joined(others)}.")] if others else []
-        steps += [Step("run.assumed", assumption(self.fit.sample)), *tipping_steps(self.tipping)]
-        if not self.fit.converged:
+        steps = [*self._job.steps, Step("run.assumed", self._job.assumed), *tipping_steps(self.tipping)]
+        if not all(fit.converged for fit in self.fits.values()):
             steps.append(
                 Step("run.unconverged", "**This fit did not converge, and should not be published as it stands.**")
             )
-        return written_up(steps, True, self.seed, self.command, heading)
+        return written_up(steps, isinstance(self.fit, Fit), self.seed, self.command, heading)
 
     def html(self) -> str:
         """The report, as one self-contained page."""
         with quietly():
             closing = [Section("Notes and warnings", [Items(list(map(str, self.notes)))])] * bool(self.notes)
             closing.append(Section("Methods, for a paper", [Markdown(self._written_up("###"))]))
-            return page.render(self.fit.sample.formula.text, [*self._sections(), *closing], "Small-area estimates")
+            return page.render(self._job.formula, [*self._sections(), *closing], "Small-area estimates")
 
     def save(self, out: PathLike) -> list[str]:
         """Write `report.html`, `areas.csv`, `national.csv`, the workbook `areas.xlsx`, `methods.md` and `fit.nc`.
 
-        If terms were added to the formula, `context.csv` has their values, and `tipping.csv` has any tipping
-        points. No file is replaced until all are written.
+        The area-level model writes `parameters.csv` in place of `fit.nc`. With boundaries, `areas.geojson` has them
+        with the estimates. If terms were added to the formula, `context.csv` has their values, and `tipping.csv` has
+        any tipping points. No file is replaced until all are written.
 
         Parameters
         ----------
@@ -215,20 +177,28 @@ class SmallAreas(Mapping[str, Prediction]):
 
     def save_what_can_be(self, out: PathLike) -> tuple[list[str], dict[str, Exception]]:
         """As `save`, but returns beside the names of the files written the error of each that could not be made."""
-        wanted = [name for question in self._choice.questions.values() for name in question.survey_columns]
         writers: Writers = {
             "report.html": lambda path: path.write_text(self.html(), encoding="utf-8"),
             "areas.csv": partial(write_csv, self.table),
             "national.csv": partial(write_csv, self.national.reset_index()),
             "areas.xlsx": lambda path: write_workbook(self._sheets(), path),
             "methods.md": lambda path: path.write_text(self.methods(), encoding="utf-8"),
-            "fit.nc": partial(
-                self.fit.save, columns=[name for name in dict.fromkeys(wanted) if self.fit.sample.survey.has(name)]
-            ),
+            **self._job.files,
         }
-        writers |= {"context.csv": partial(write_csv, flattened(self.context))} if self.context.size else {}
+        if self._job.boundaries:
+            writers["areas.geojson"] = lambda path: path.write_text(self._geojson(), encoding="utf-8")
         writers |= {"tipping.csv": partial(write_csv, self.tipping.table)} if self.tipping else {}
         return write_files(out, writers, OUTPUTS, self.notes)
+
+    def _geojson(self) -> str:
+        """A feature for each area, with the columns of `table` after each indicator's name, as in `mean_se`."""
+        assert self._job.boundaries is not None
+        wide = flattened(pd.DataFrame(index=self._areas))
+        for name, rows in self.table.groupby("indicator", sort=False):
+            columns = rows.loc[:, "estimate":].drop(columns="n").reset_index(drop=True)
+            wide[["sampled", "n"]] = rows[["sampled", "n"]].reset_index(drop=True)
+            wide[[f"{name}_{column}".replace(" ", "_") for column in columns]] = columns
+        return self._job.boundaries.geojson(wide, self._job.boundaries.places(self._areas)[0])
 
     def _sheets(self) -> dict[str, pd.DataFrame]:
         sheets = {"National": self.national.reset_index()}

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from samplemodel.analysis.sections import CALIBRATION, first_rows
-from samplemodel.api.fit import Fit
-from samplemodel.areas.prediction import Prediction
+from samplemodel.analysis.areas.job import Job
+from samplemodel.analysis.sections import first_rows
+from samplemodel.areas.prediction import Prediction, area_map
 from samplemodel.core.errors import ConvergenceWarning, Note, listing
-from samplemodel.report.document import Block, Facts, Figure, Items, Paragraph, Section, Table
-from samplemodel.survey.account import assumption
+from samplemodel.report.document import Block, Facts, Figure, Items, Map, Paragraph, Section, Table
+from samplemodel.survey.boundaries import Boundaries
 
 # Standard errors of the direct estimate, beyond which the two national figures are said to differ.
 _APART = 3
@@ -18,45 +18,42 @@ _APART = 3
 
 def column_meanings(level: float, max_cv: float) -> list[str]:
     return [
-        f"estimate is the calibrated prediction, with its standard error se and its {100 * level:g}% interval.",
+        f"estimate is the model's prediction, with its standard error se and its {100 * level:g}% interval.",
         f"cv is se over the estimate. An estimate is reliable if its cv is at most {max_cv:.0%}.",
         "direct uses only the n units that were sampled there, with their weights, and direct_se is its error.",
     ]
 
 
-def report(
-    predictions: Mapping[str, Prediction],
-    national: pd.DataFrame,
-    table: pd.DataFrame,
-    fit: Fit,
-    notes: Sequence[Note],
-    level: float,
-    max_cv: float,
-) -> list[Section]:
+def report(job: Job, table: pd.DataFrame, notes: Sequence[Note], level: float, max_cv: float) -> list[Section]:
+    predictions, converged = job.predictions, all(fit.converged for fit in job.fits.values())
     warnings = sorted(
         (note for note in notes if note.category), key=lambda note: note.category is not ConvergenceWarning
     )
     action: Block = Items([note.text for note in warnings]) if warnings else Paragraph("Nothing. The fit converged.")
     return [
-        _national(predictions, national, level, assumption(fit.sample)),
+        _national(predictions, job.national, level, job.assumed),
         _reliability(next(iter(predictions.values())), table, max_cv),
-        Section("What needs action", [action], "good" if not warnings else "caution" if fit.converged else "alarm"),
-        *(_indicator(prediction, level, max_cv) for prediction in predictions.values()),
-        _model(fit, level),
+        Section("What needs action", [action], "good" if not warnings else "caution" if converged else "alarm"),
+        *(_indicator(prediction, job.boundaries, level, max_cv) for prediction in predictions.values()),
+        job.model,
     ]
 
 
 def _national(predictions: Mapping[str, Prediction], national: pd.DataFrame, level: float, assumed: str) -> Section:
     distance = (national["direct"] - national["estimate"]).abs() / np.hypot(national["direct_se"], national["se"])
     text = f"The survey's own weighted figure stands beside the modelled one, with its {100 * level:g}% interval."
+    if national["direct"].isna().all():
+        text = f"The modelled figure for all areas together, with its {100 * level:g}% interval."
     if national["estimate"].isna().all():
-        text += " There is no modelled one, as the frame lacks the clusters' numbers of units. Name them with units=."
+        text = "A modelled figure for all areas together needs their numbers of units. Name those with units=."
     elif (distance > _APART).any():
         text += f" They differ by more than chance explains for: {listing(national.index[distance > _APART])}."
     elif distance.notna().any():
         text += " They agree within their errors."
     legend = Facts({name: f"the {prediction.description}" for name, prediction in predictions.items()})
-    return Section("The national figures", [Paragraph(f"{text} {assumed}"), Table(national, extra=["se"]), legend])
+    known = national.dropna(axis=1, how="all")
+    tables = [Table(known, extra=["se"])] * bool(known.size)
+    return Section("The national figures", [Paragraph(f"{text} {assumed}"), *tables, legend])
 
 
 def _reliability(first: Prediction, table: pd.DataFrame, max_cv: float) -> Section:
@@ -75,21 +72,16 @@ def _reliability(first: Prediction, table: pd.DataFrame, max_cv: float) -> Secti
     return Section(f"How many {first.rows} are reliable", [Paragraph(text), Table(counts)])
 
 
-def _indicator(prediction: Prediction, level: float, max_cv: float) -> Section:
+def _indicator(prediction: Prediction, boundaries: Boundaries | None, level: float, max_cv: float) -> Section:
     diagnostics = prediction.diagnostics(max_cv=max_cv)
     table = pd.DataFrame(prediction).drop(columns=["rule", "sampled"], errors="ignore").assign(n=diagnostics.table["n"])
     table["reliable"] = diagnostics.table["unreliable"].map({True: "no", False: "yes"})
+    maps = [] if boundaries is None or prediction.categories else [Map(area_map(prediction, boundaries, level, max_cv))]
     blocks = [
+        *maps,
         Figure(prediction.plot, "Every estimate with its interval, in order"),
         Figure(diagnostics.plot, "Direct estimates against the modelled ones, and the CV of each"),
         *first_rows(table, "areas.csv", ["se", "direct_se", "cv", "n"]),
         Paragraph(" ".join(column_meanings(level, max_cv)), aside=True),
     ]
     return Section(f"The {prediction.description}", blocks)
-
-
-def _model(fit: Fit, level: float) -> Section:
-    scale = f", on the {fit.model.transform.name} scale" if fit.model.transform else ""
-    text = f"The estimates come from this model. {CALIBRATION} Its parameters are those of the posterior{scale}."
-    table = Table(fit.summary(level).drop(columns="ess_tail"), extra=["se", "r_hat", "ess_bulk"], page_only=True)
-    return Section("The model", [Facts(fit.facts), Paragraph(text, aside=True), table])

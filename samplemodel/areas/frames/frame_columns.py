@@ -13,7 +13,6 @@ from samplemodel.core.errors import DataWarning, InputError, Note, listing
 from samplemodel.survey.columns import (
     as_table,
     find_column,
-    folded,
     is_number,
     lookalikes,
     match_column,
@@ -21,7 +20,7 @@ from samplemodel.survey.columns import (
     take_columns,
     tidy_labels,
 )
-from samplemodel.survey.ids import match_ids
+from samplemodel.survey.ids import match_ids, match_spellings
 from samplemodel.survey.level import Level
 from samplemodel.survey.sample import Sample
 
@@ -118,16 +117,7 @@ def match_names(sampled: Array, listed: Array, name: str) -> tuple[Array, list[N
             "They are taken as two places; if they are one, spell them alike."
         )
         notes.append(Note(text, DataWarning, "frame.lookalike-names"))
-    lost, free = np.flatnonzero(found < 0), np.setdiff1d(np.arange(len(listed)), found)
-    if not len(lost):
-        return found, notes
-    wanted, offered = (
-        pd.Index([folded(label) for label in side], dtype=object) for side in (sampled[lost], listed[free])
-    )
-    single = ~offered.duplicated(keep=False)
-    found[lost] = np.where(
-        wanted.duplicated(keep=False), -1, np.r_[free[single], -1][offered[single].get_indexer(wanted)]
-    )
+    lost, found = np.flatnonzero(found < 0), match_spellings(sampled, listed, found)
     if len(mended := lost[found[lost] >= 0]):
         first, second = str(sampled[mended[0]]), str(listed[found[mended[0]]])
         text = (

@@ -17,6 +17,7 @@ from samplemodel.core.errors import InputError, Note, listing
 class UpperLevel:
     """`parent` gives each cluster's group, and `position` each group's place in the sample, or -1."""
 
+    labels: pd.Index
     parent: Array
     position: Array
     clusters: Clusters
@@ -57,4 +58,4 @@ def read_upper(
         stratum, log_size = frame_columns.strata(sample, spec.upper, first), frame_columns.log_sizes(spec.upper, first)
         groups = replace(groups, stratum=stratum, log_size=log_size)
     groups, remarks = agreement.reconcile(spec.upper, groups, found, np.ones(count, bool), partial)
-    return UpperLevel(parent, group_position, groups, [*notes, *remarks])
+    return UpperLevel(group_labels, parent, group_position, groups, [*notes, *remarks])

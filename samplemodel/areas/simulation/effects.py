@@ -23,17 +23,32 @@ _SIMULATED_PER_SAMPLED = 25
 
 
 @dataclass(frozen=True, eq=False)
+class Borrowing:
+    """What neighbours do to the clusters' intercepts: each becomes `offset` + `factor` × itself, in each draw."""
+
+    offset: Array
+    factor: Array
+
+    def take(self, index: Any) -> "Borrowing":
+        return Borrowing(self.offset[index], self.factor[index])
+
+    def applied(self, effects: Array) -> Array:
+        return np.dstack([self.offset + self.factor * effects[:, :, 0], effects[:, :, 1:]])
+
+
+@dataclass(frozen=True, eq=False)
 class Part:
     """The posterior given one imputation. `upper` is (draws, the frame's upper-level areas, terms), or None.
 
     If the areas have effects on the spread, those are its last term. `complement` calibrates the
-    unsampled clusters, unless it is already in `upper`.
+    unsampled clusters and `borrowing` moves them, unless those are already in `upper`.
     """
 
     spec: Specification
     draws: Draws
     upper: Array | None
     complement: Complement | None = None
+    borrowing: Borrowing | None = None
 
     @classmethod
     def of(cls, spec: Specification, draws: Draws, frame: Frame, calibrated: bool, rng: np.random.Generator) -> "Part":
@@ -47,7 +62,11 @@ class Part:
 
     def take(self, index: Any) -> "Part":
         upper = None if self.upper is None else self.upper[index]
-        return Part(self.spec, self.draws.take(index), upper, self.complement and self.complement.take(index))
+        complement, borrowing = (
+            self.complement and self.complement.take(index),
+            self.borrowing and self.borrowing.take(index),
+        )
+        return Part(self.spec, self.draws.take(index), upper, complement, borrowing)
 
     @cached_property
     def within_covariance(self) -> Array:
@@ -108,7 +127,7 @@ def draw_clusters(part: Part, frame: Frame, chosen: Array, rng: np.random.Genera
         )
     if allocation.EXTRA_VARIANCE in draws.values:
         effects[:, :, 0] += np.sqrt(draws[allocation.EXTRA_VARIANCE]) * rng.standard_normal(effects.shape[:2])
-    return effects, log_size
+    return part.borrowing.take(np.s_[:, chosen]).applied(effects) if part.borrowing else effects, log_size
 
 
 def _given_selection(

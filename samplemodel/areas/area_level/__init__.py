@@ -1,0 +1,1 @@
+"""The area-level model of Fay and Herriot. docs/methods/area-level.md derives it."""

@@ -1,0 +1,82 @@
+"""Areas that were drawn with unequal probabilities: the unsampled ones lean the other way from the sampled ones.
+
+Given its weight w, an area's selection is ignorable. So the part of log w that the covariates do not explain becomes a
+covariate. Each sampled area stands for w - 1 unsampled ones, which gives the law of that covariate among those.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from samplemodel.areas.area_level.conditional import Measurements
+from samplemodel.areas.area_level.posterior import AreaPosterior, Batch
+from samplemodel.core.arrays import Array, least_squares
+
+# The prior standard deviation of that covariate's coefficient, in standard deviations of the areas' effects.
+_DOUBT = 0.3
+# The prior of the unsampled effects' standard deviation over the sampled ones', as equally likely values. Unsampled
+# areas tend to be the small ones, whose means vary more.
+_RATIOS = np.exp(0.1 + 0.4 * special.ndtri((np.arange(11) + 0.5) / 11))
+# A covariate's slope among the unsampled is drawn towards the sample's, with the weight of so many areas.
+_RIDGE = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class AreaComplement:
+    """`covariate` is the unexplained log weight in standard units, or its mean where it is `unknown`.
+
+    `residuals` are its deviations from that mean, and `outside` weights the sampled areas to stand for the others;
+    their sum is their effective number. `slope` is that of the standardised log weight in the areas' true values.
+    """
+
+    covariate: Array
+    unknown: Array
+    residuals: Array
+    outside: Array
+    slope: float
+
+    @classmethod
+    def of(cls, data: Measurements, scale: Array, probability: Array, sizes: Array | None) -> "AreaComplement | None":
+        """None if the sampled areas' weights hold nothing beyond the covariates. `data` is in units of `scale`."""
+        sampled, log_weight = data.sampled, -np.log(probability)
+        X = np.column_stack([np.ones(len(scale)), data.columns[:, :-1] * scale[:, None]])
+        unexplained = log_weight - X @ least_squares(X[sampled], log_weight[sampled])
+        outside = np.expm1(log_weight[sampled])
+        if unexplained[sampled].std() < 1e-6 or (outside > 1e-6).sum() < 2:
+            return None
+        unexplained, outside = unexplained / unexplained[sampled].std(), outside * outside.sum() / (outside @ outside)
+        expected = _among_unsampled(unexplained[sampled], X, sizes, sampled, outside)
+
+        given = AreaPosterior(data).typical
+        fitted = data.X @ given.beta
+        values = (scale * (fitted + given.independent * given.weight * (data.y - fitted)))[sampled]
+        slope = np.corrcoef(log_weight[sampled], values)[0, 1] * scale[sampled].mean() / values.std()
+        unknown = np.isnan(probability)
+        return cls(np.where(unknown, expected, unexplained), unknown, (unexplained - expected)[sampled], outside, slope)
+
+    def prior(self, sd: float) -> tuple[float, float]:
+        """Its centre says that the weights go with an area's effect as they go with its whole value."""
+        return float(np.clip(self.slope * sd, -1, 1) * sd), _DOUBT * sd
+
+    def effects(self, batch: Batch, data: Measurements, rng: np.random.Generator) -> Array:
+        """What the unsampled areas have beyond the batch's `level`, as (draws, those areas)."""
+        sampled, shape = data.sampled, (len(batch.rows), (~data.sampled).sum())
+        variances = batch.given.independent * _RATIOS**2
+        total = variances[:, None] + data.noise[sampled]
+        squares = (data.y - batch.level)[:, sampled] ** 2
+        log_mass = -(squares @ (self.outside / total).T + np.log(total) @ self.outside) / 2
+        variance = variances[np.argmax(log_mass + rng.gumbel(size=log_mass.shape), axis=1)]
+        deviations = rng.choice(self.residuals, shape, p=self.outside / self.outside.sum()) * self.unknown[~sampled]
+        return batch.beta[:, -1:] * deviations + np.sqrt(variance)[:, None] * rng.standard_normal(shape)
+
+
+def _among_unsampled(values: Array, X: Array, sizes: Array | None, sampled: Array, outside: Array) -> Array:
+    """The mean of the sampled areas' `values` in an unsampled area with each area's covariates and size."""
+    columns = X if sizes is None else np.column_stack([X, np.log(sizes)])
+    columns = columns - np.average(columns[sampled], 0, outside)
+    columns = columns / np.maximum(columns[sampled].std(axis=0), 1e-6)
+    mean, weighted = np.average(values, weights=outside), columns[sampled].T * outside
+    # Where areas were drawn by size, that tells their weights almost exactly, and is hardly held back.
+    ridge = np.where(np.arange(columns.shape[1]) < X.shape[1], _RIDGE, _RIDGE / 20)
+    return mean + columns @ np.linalg.solve(weighted @ columns[sampled] + np.diag(ridge), weighted @ (values - mean))
