@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from samplemodel.core.arrays import Array
-from samplemodel.report.plots import RED, label, panels
+from samplemodel.report.plots import label, panels
 from samplemodel.report.tables import number
 
 # The picture's width in inches, and in the units of its outlines.
@@ -58,9 +58,9 @@ class AreaMap:
         table, (west, south, east, north) = self.table[self.places >= 0], self._extent
         shapes = self._outlines.iloc[self.places[self.places >= 0]]
         height = np.clip((north - south) / (east - west), 0.45, 1.6) * _INCHES / 3
-        figure, axes = panels(3, 3, _INCHES / 3, height + 1.3)
+        figure, axes = panels(3, 3, _INCHES / 3, height + 0.85)
         values = ScalarMappable(Normalize(*_shared_range(table)), "viridis")
-        errors = ScalarMappable(Normalize(0, min(np.nanmax([*table["cv"], self.max_cv]), 5 * self.max_cv)), "Purples")
+        errors = ScalarMappable(Normalize(0, min(np.nanmax([*table["cv"], self.max_cv]), 5 * self.max_cv)), "Oranges")
         scales = {"estimate": values, "direct": values, "cv": errors}
         titles = ("Estimate", "Direct estimate, from the survey alone", "Uncertainty of the estimate")
         for panel, (column, scale), title in zip(axes, scales.items(), titles, strict=True):
@@ -99,20 +99,15 @@ class AreaMap:
         from matplotlib.patches import Patch
 
         unsampled, unreliable = ~table["sampled"].to_numpy(bool), (table["cv"] > self.max_cv).to_numpy()
-        marks: list[tuple[Array, list[Any], dict[str, Any], str]] = [
-            (unsampled, axes[:2], {"hatch": "....", "edgecolor": "#777777"}, "Not sampled"),
-            (
-                unreliable,
-                axes[::2],
-                {"hatch": "////", "edgecolor": RED},
-                f"Unreliable: error above {self.max_cv:.0%} of estimate",
-            ),
+        marks = [
+            (unsampled, axes[1], "...", "Not sampled"),
+            (unreliable, axes[2], "///", f"Unreliable: error above {self.max_cv:.0%} of the estimate"),
         ]
         keys = []
-        for chosen, where, style, name in marks:
-            for panel in where:
-                _draw(shapes[chosen], panel, facecolor="none", hatch_linewidth=0.5, **style)
-            keys += [Patch(facecolor="white", label=name, **style)] * bool(chosen.any())
+        for chosen, panel, hatch, name in marks:
+            for where, colour in ((axes[0], "white"), (panel, "#444444")):
+                _draw(shapes[chosen], where, facecolor="none", edgecolor=colour, hatch=hatch, hatch_linewidth=0.45)
+            keys += [Patch(facecolor="white", edgecolor="#444444", hatch=hatch, label=name)] * bool(chosen.any())
         keys += [Patch(facecolor=_BLANK, edgecolor="#CCCCCC", label="No estimate")] * (len(shapes) < len(self.shapes))
         if keys:
             figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False, fontsize=9)

@@ -37,7 +37,7 @@ class Boundaries:
             )
             notes.append(Note(text, DataWarning, "map.no-boundary"))
         if len(spare):
-            text = f"{len(spare):,} boundaries have no estimate, and are left blank: {listing(spare)}."
+            text = f"Some boundaries have no estimate, and are left blank: {listing(spare)}."
             notes.append(Note(text, code="map.no-estimate"))
         return found, notes
 

@@ -25,6 +25,7 @@ class Neighbours:
     ids: Array
     pairs: Array
     notes: tuple[Note, ...] = ()
+    of_boundaries: bool = False
 
     def __repr__(self) -> str:
         return f"{len(self.pairs):,} pairs among {len(self.ids):,} areas"
@@ -57,8 +58,10 @@ class Neighbours:
             notes.append(Note(text, DataWarning if doubtful else None, "neighbours.islands"))
         if whole and len(others):
             named = with_nearest(self.ids[others], areas[found < 0])
-            text = f"{len(others):,} ids of the neighbours are not among the areas, and are left out: {named}."
-            notes.append(Note(text, DataWarning, "neighbours.unknown"))
+            text = f"Some of the neighbours are not among the areas, and are left out: {named}."
+            # A map often shows more than the study's areas.
+            harmless = self.of_boundaries and (found >= 0).all()
+            notes.append(Note(text, None if harmless else DataWarning, "neighbours.unknown"))
         return pairs, len(areas) + len(others) * (not whole), notes
 
 
@@ -72,7 +75,7 @@ def read_neighbours(given: Any, labels: pd.Index) -> Neighbours | None:
         return _of_table(Reader(ids=list(reading.table.columns[:2])).read(given, None).table)
     if is_path or is_boundaries(given) or isinstance(given, Boundaries):
         boundaries = read_boundaries(given, labels)
-        return Neighbours(np.asarray(boundaries.shapes.index), _once(boundaries.touching()), boundaries.notes)
+        return Neighbours(np.asarray(boundaries.shapes.index), _once(boundaries.touching()), boundaries.notes, True)
     return _of_table(as_table(given, "neighbours"))
 
 

@@ -92,15 +92,17 @@ FEATURES = {
     "counts": Feature(arguments={"counts": "alike"}, flags="--counts alike"),
     "column of lines": Feature(arguments={"threshold": "line"}, flags="--threshold line", kind="line"),
     "relative line": Feature(arguments={"threshold": RELATIVE}, flags="--threshold 80%", kind="line"),
+    "neighbours": Feature(flags="--neighbours neighbours.csv"),
     # These are ways to reach the answer, and each is a test of its own.
     "save and load": Feature(),
     "refit": Feature(),
     "command": Feature(),
     "small areas": Feature(),
+    "area level": Feature(),
 }
-ROUTES = ("save and load", "refit", "command", "small areas")
+ROUTES = ("save and load", "refit", "command", "small areas", "area level")
 # These bring the frame with them.
-OF_FRAMES = ("counts", "column of lines", "relative line", "small areas")
+OF_FRAMES = ("counts", "column of lines", "relative line", "neighbours", "small areas")
 # The pairs that are refused, and words of the refusal that name both.
 DISCRETE = ("bernoulli", "binomial", "poisson", "ordinal")
 REFUSED = {
@@ -183,6 +185,16 @@ class Case:
         return self.recode(CENSUS)
 
     @property
+    def top(self):
+        return "area" if "three levels" in self else "g"
+
+    @property
+    def neighbours(self):
+        """The top level's clusters stand in a row."""
+        ids = self.recode(CENSUS.assign(place=CENSUS[self.top])).groupby("place")[self.top].first().to_numpy()
+        return pd.DataFrame({"first": ids[:-1], "second": ids[1:]})
+
+    @property
     def design(self):
         given = {"cluster_weight": {"g": "wc"}, "overall_weight": "w"}
         return Design(**given | {name: value for each in self.features for name, value in each.design.items()})
@@ -193,6 +205,8 @@ class Case:
         given = {name: value for feature in self.features for name, value in feature.arguments.items()}
         if "plausible values" in self:
             given["plausible_values"] = {self.outcome: [f"{self.outcome}{k}" for k in (1, 2)]}
+        if "neighbours" in self:
+            given["neighbours"] = self.neighbours
         if "binomial" in self and "frame" in self:
             given["weights"] = "trials"
         return given

@@ -23,7 +23,9 @@ COLUMNS = ["estimate", "se", "lower", "upper"]
 # These need few compilations, and between them have every feature of the design and every route.
 QUICK = [
     Case(("subset", "strata", "replicates", "plausible values", "frame", *ROUTES)),
-    Case(("psus", "fpc", "single weight", "nonresponse", "leverage", "imputations", "transform", "frame", *ROUTES)),
+    Case(
+        ("psus", "fpc", "single weight", "nonresponse", "leverage", "imputations", "transform", "neighbours", *ROUTES)
+    ),
     Case(("psus", "imputations", "rank", "sigma", "counts", "relative line", *ROUTES)),
     Case(("strata", "replicates", "ordinal", "frame", "save and load", "command")),
 ]
@@ -133,7 +135,7 @@ def test_the_single_functions_agree_with_analyse(case):
     expected, data = tables(analysed(case)), case.data
     design = replace(case.design, **case.among("replication"))
     shared = case.among("plausible_values", "imputation")
-    fit = SampleModel(case.formula, data, design, **shared, **case.among("family", "transform", "sigma"))
+    fit = SampleModel(case.formula, data, design, **shared, **case.among("family", "transform", "sigma", "neighbours"))
     fit = fit.fit(progress=False, **SAMPLER)
     same(fit.calibrated().summary(), expected["calibrated"])
     if not case.among("transform"):
@@ -171,10 +173,44 @@ def test_small_areas_agrees_with_the_single_functions(case):
     assert len(areas.table) == len(areas[quantity]) * len(areas)
 
 
+@cases("area level")
+def test_the_area_level_model_takes_each_feature_or_refuses_it_by_name(case):
+    def run(case, given):
+        frame = case.census.groupby(case.top, observed=True).x.mean().rename("m").reset_index()
+        formula = case.formula.replace("~ x", "~ m")
+        return samplemodel.small_areas(formula, case.data, case.design, frame, draws=2000, seed=1, **given)
+
+    given = case.arguments
+    for name in ("leverage", "transform", "sigma", "counts", "by"):
+        if name in given:
+            with pytest.raises(InputError, match=name):
+                run(case, given)
+            del given[name]
+    for name, words in {"slopes": "random slope", "binomial": "binomial response"}.items():
+        if name in case:
+            with pytest.raises(InputError, match=words):
+                run(case, given)
+            return
+    found = run(case, given)
+    other = replace(case, recode=renamed)
+    again = run(other, given | other.among("neighbours")).national
+    np.testing.assert_allclose(again[["direct", "direct_se"]], found.national[["direct", "direct_se"]])
+    if "nonresponse" not in case and "ordinal" not in case:
+        asked = {name: given[name] for name in ("weights", "plausible_values", "imputation") if name in given}
+        design = replace(case.design, psu="g", **case.among("replication"))
+        expected = direct(case.outcome, case.data, design, case.top, **asked).summary().estimate
+        np.testing.assert_allclose(found["mean"].direct.dropna(), expected)
+    for name in {"subset", "nonresponse", "neighbours", "plausible values"} & set(case.names):
+        without = case.but(name)
+        changed = run(without, {key: value for key, value in without.arguments.items() if key in given})
+        assert not np.allclose(changed["mean"].estimate, found["mean"].estimate), name
+
+
 @cases("command")
 def test_the_command_agrees_with_analyse(case, cli):
     case.data.to_csv("data.csv", index=False, float_format="%.17g")
     case.census.to_csv("census.csv", index=False, float_format="%.17g")
+    case.neighbours.to_csv("neighbours.csv", index=False)
     code, _, err = cli("fit", "data.csv", case.formula, *case.flags, "--out", "out")
     assert code == 0, err
     estimates = pd.read_csv("out/estimates.csv")
@@ -192,7 +228,7 @@ def test_every_feature_changes_the_answer_or_is_reported_as_unused(case):
             or FEATURES[name].outcome
         ):
             continue  # The answer then has other rows, or is of another outcome.
-        if name == "counts":
+        if name in ("counts", "neighbours"):
             assert not np.allclose(
                 analysis.predictions.estimate, analysed(case.but(name, "frame")).predictions.estimate
             )

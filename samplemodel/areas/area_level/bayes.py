@@ -13,6 +13,7 @@ from samplemodel.areas.area_level.shares import as_share, measured_shares
 from samplemodel.areas.area_level.solution import Solution
 from samplemodel.areas.area_level.table import DirectTable
 from samplemodel.areas.area_level.variances import binomial_sizes, smoothed_variances
+from samplemodel.areas.calibration.misfit import scale_at
 from samplemodel.areas.prediction import summarise
 from samplemodel.bayes.convergence import convergence
 from samplemodel.core.arrays import Array
@@ -42,6 +43,9 @@ class Bayes(Solution):
             self._values[batch.rows] = as_share(values) if direct.is_share else np.clip(values, *direct.bounds)
             beta[batch.rows], sd[batch.rows], share[batch.rows] = batch.beta, batch.sd, batch.share
 
+        if direct.effective is not None and areas.sizes is not None:
+            _allow_for_gap(self._values, direct, areas.sizes, rng)
+
         self.parameter_draws = dict(zip(areas.terms, beta.T, strict=False))
         self.parameter_draws |= {"slope on log weight": beta[:, -1]} if complement else {}
         self.parameter_draws |= {f"var({areas.labels.name})": sd**2} | ({"spatial share": share} if field else {})
@@ -68,6 +72,20 @@ def _measurements(direct: DirectTable) -> tuple[Measurements, Array]:
     noise, scale = smoothed_variances(direct)
     y = np.nan_to_num(direct.estimate)
     return Measurements(y / scale, noise / scale**2, direct.areas.X / scale[:, None]), scale
+
+
+def _allow_for_gap(values: Array, direct: DirectTable, sizes: Array, rng: np.random.Generator) -> None:
+    """Adds to the draws an error that all areas share, as large as the model misses the survey's own overall figure by.
+
+    A small bias, as from discounting outliers, hardly touches one area's interval, but would decide an aggregate's.
+    """
+    sampled, mean = direct.sampled, values.mean(axis=0)
+    weight = (sizes if direct.probability is None else sizes / direct.probability)[sampled]
+    scale = scale_at(mean, np.average(mean, weights=sizes), direct.bounds)
+    gap = weight @ (direct.estimate - mean)[sampled] / (weight @ scale[sampled])
+    common = rng.standard_normal(len(values))
+    values += np.outer(gap * (common - common.mean()), scale)
+    np.clip(values, *direct.bounds, out=values)
 
 
 def _notes(direct: DirectTable, scale: Array) -> list[Note]:

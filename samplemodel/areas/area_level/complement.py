@@ -15,6 +15,8 @@ from samplemodel.core.arrays import Array, least_squares
 
 # The prior standard deviation of that covariate's coefficient, in standard deviations of the areas' effects.
 _DOUBT = 0.3
+# The same of what a straight line in it misses of the unsampled areas' mean.
+_MISSED = 0.1
 # The prior of the unsampled effects' standard deviation over the sampled ones', as equally likely values. Unsampled
 # areas tend to be the small ones, whose means vary more.
 _RATIOS = np.exp(0.1 + 0.4 * special.ndtri((np.arange(11) + 0.5) / 11))
@@ -61,14 +63,21 @@ class AreaComplement:
 
     def effects(self, batch: Batch, data: Measurements, rng: np.random.Generator) -> Array:
         """What the unsampled areas have beyond the batch's `level`, as (draws, those areas)."""
-        sampled, shape = data.sampled, (len(batch.rows), (~data.sampled).sum())
-        variances = batch.given.independent * _RATIOS**2
-        total = variances[:, None] + data.noise[sampled]
-        squares = (data.y - batch.level)[:, sampled] ** 2
-        log_mass = -(squares @ (self.outside / total).T + np.log(total) @ self.outside) / 2
-        variance = variances[np.argmax(log_mass + rng.gumbel(size=log_mass.shape), axis=1)]
-        deviations = rng.choice(self.residuals, shape, p=self.outside / self.outside.sum()) * self.unknown[~sampled]
-        return batch.beta[:, -1:] * deviations + np.sqrt(variance)[:, None] * rng.standard_normal(shape)
+        sampled, slope = data.sampled, batch.beta[:, -1:]
+        # An unknown weight is part of an area's effect.
+        of_weights = slope * self.residuals * self.unknown.any()
+        left = (data.y - batch.level)[:, sampled] + of_weights
+        variance = batch.given.independent + np.mean(of_weights**2 @ self.outside) / self.outside.sum()
+
+        # What the line misses under the weights is kept as far as the sample shows it, so a large one needs no line.
+        weight = self.outside / (variance + data.noise[sampled])
+        precision = weight.sum() + 1 / (_MISSED**2 * (batch.given.independent + batch.given.spatial))
+        missed = (left @ weight / precision + rng.standard_normal(len(left)) / np.sqrt(precision))[:, None]
+
+        total = variance * _RATIOS[:, None] ** 2 + data.noise[sampled]
+        log_mass = -((left - missed) ** 2 @ (self.outside / total).T + np.log(total) @ self.outside) / 2
+        ratio = _RATIOS[np.argmax(log_mass + rng.gumbel(size=log_mass.shape), axis=1), None]
+        return missed + ratio * np.sqrt(variance) * rng.standard_normal((len(left), (~sampled).sum()))
 
 
 def _among_unsampled(values: Array, X: Array, sizes: Array | None, sampled: Array, outside: Array) -> Array:

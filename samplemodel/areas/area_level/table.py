@@ -77,7 +77,7 @@ class AreaTable:
             value = values[np.argmin(good)]
             found = "missing" if np.isnan(value) else f"{value:g}"
             same = self.labels[~good & (np.isnan(values) if np.isnan(value) else values == value)]
-            more = f", and is wrong in {(~good).sum() - len(same):,} more" * (len(same) < (~good).sum())
+            more = f", and is wrong in {(~good).sum() - len(same):,} more" * bool(len(same) < (~good).sum())
             raise InputError(f"{what} is {found} in {self.labels.name} {listing(same)}{more}. {remedy}")
 
 
@@ -183,4 +183,6 @@ class DirectTable:
             areas.require(good, probability, f"area_prob {area_prob!r}", "It must be above 0 and at most 1.")
         count = np.where(sampled, np.nan, 0) if size is None else np.round(size)
         bounds = (0, 1) if share else (-np.inf, np.inf)
-        return cls(areas, name, estimate, noise, size, freedom, count, probability, bounds, tuple(notes))
+        return cls(
+            areas, f"true value of {name}", estimate, noise, size, freedom, count, probability, bounds, tuple(notes)
+        )

@@ -18,8 +18,7 @@ from samplemodel.survey.design import Design
 from samplemodel.weighted.direct import direct
 
 _UNITS, _COVARIATES = 8, 3
-# The gain from a selection model or from neighbours is small beside its noise, and these fits are quick.
-_REPLICATES, _MAP_REPLICATES = 100, 40
+_REPLICATES, _MAP_REPLICATES = 60, 30
 
 
 def area_level_scenarios(folder: PathLike, populations: list[AreaPopulation]) -> dict[str, list[Scenario]]:
