@@ -22,6 +22,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -103,12 +104,22 @@ def _screenshot(web_page: Path, picture: Path) -> None:
     subprocess.run([browser, *flags, web_page.resolve().as_uri()], check=True, capture_output=True)
 
 
-def refresh(page: Path, pisa: Path) -> None:
+def fetch_data(page: Path, data: Callable[[], Path]) -> None:
+    """Write into the working directory the files that the page asks its reader to get. `data` gives their folder."""
+    if "pisa2000.dta" in code(page):
+        pd.read_csv(data() / "pisa2000.csv").to_stata("pisa2000.dta", write_index=False)
+    if "apipop.csv" in code(page):
+        shutil.copy(data() / "surveys" / "apistrat.csv", ".")
+        shutil.copy(data() / "areas" / "california_counties.geojson", ".")
+        pd.read_csv(data() / "areas" / "california_schools.csv").rename(columns={"county": "cname"}).to_csv(
+            "apipop.csv"
+        )
+
+
+def refresh(page: Path, data: Path) -> None:
     """Rewrite one page and its pictures."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        if "pisa2000.dta" in code(page):
-            read = pd.read_csv if pisa.suffix == ".csv" else pd.read_stata
-            read(pisa).to_stata("pisa2000.dta", write_index=False)
+        fetch_data(page, lambda: data)
         text = page.read_text(encoding="utf-8")
         for output in reversed(run(page)[1]):
             text = text[: output.span[0]] + output.printed + text[output.span[1] :]
@@ -124,12 +135,12 @@ if __name__ == "__main__":
     tutorials = {page.stem: page for page in sorted(DOCS.glob("tutorials/*.md"))}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(tutorials)}; by default all")
-    default = DOCS.parents[1] / "shared" / "data" / "pisa2000.csv"
-    parser.add_argument("--pisa", type=Path, default=default, help="the school tutorial's data, as .dta or .csv")
+    default = DOCS.parents[1] / "shared" / "data"
+    parser.add_argument("--data", type=Path, default=default, help="the folder with the files that fetch_data reads")
     given = parser.parse_args()
     if unknown := set(given.names) - set(tutorials):
         parser.error(f"there is no tutorial called {', '.join(unknown)}")
     warnings.simplefilter("ignore", SampleModelWarning)  # Each result prints its own notes.
     for name in given.names or tutorials:
-        refresh(tutorials[name], given.pisa.resolve())
+        refresh(tutorials[name], given.data.resolve())
         print(f"Rewrote {name}.")

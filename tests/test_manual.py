@@ -75,8 +75,7 @@ def page_name(page):
 @pytest.mark.expects("Dropped", "not linear in the covariates", "Clusters of one province are more alike")
 def test_each_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    if "pisa2000.dta" in refresh.code(page):
-        request.getfixturevalue("pisa").drop(columns="mn_isei").to_stata("pisa2000.dta", write_index=False)
+    refresh.fetch_data(page, lambda: request.getfixturevalue("shared") / "data")
     if page.name == "weights.md":
         write_recipe_files()
     printed, outputs = refresh.run(page)
@@ -87,7 +86,7 @@ def test_each_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, re
         assert Path(web_page or Path(picture).name).stat().st_size > 0
 
 
-@pytest.mark.parametrize("name", ["schools", "health", "poverty"])
+@pytest.mark.parametrize("name", ["schools", "health", "poverty", "map"])
 def test_each_tutorial_shows_estimates_and_pictures(name):
     page = ROOT / "docs" / "tutorials" / f"{name}.md"
     assert len(table_rows(page.read_text(encoding="utf-8"))) >= 5
