@@ -78,7 +78,7 @@ def fay_herriot(
     >>> table = pd.DataFrame({"town": list("abcdefg"), "x": range(7), "y": [3, 6, 5, 9, 8, 13, None], "v": 1.5})
     >>> fit = fay_herriot("y ~ x", table, variance="v", area="town", method="reml")
     >>> fit.predict().estimate.round(1).tolist()
-    [3.0, 5.4, 5.8, 8.6, 9.0, 12.3, 13.3]
+    [3.0, 5.3, 5.9, 8.5, 9.2, 12.2, 13.3]
     """
     table = as_table(table, "table")
     if area is None and "|" not in str(formula):

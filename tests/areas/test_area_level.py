@@ -154,7 +154,7 @@ def test_estimated_variances_are_not_trusted():
     table = pd.DataFrame({"y": units.mean(axis=1), "v": units.var(axis=1, ddof=1) / 5, "n": 5})
     known, smoothed = (fay_herriot("y ~ 1", table, "v", sample_size=n, draws=500, seed=1) for n in (None, "n"))
     assert covered(known.predict(), truth).mean() < 0.85
-    assert "area-level.known-variances" in codes(known)
+    assert "areas.known-variances" in codes(known)
     assert 0.9 < covered(smoothed.predict(), truth).mean() < 0.97
 
 
@@ -254,7 +254,7 @@ def test_an_area_with_one_psu_or_none_has_an_honest_interval():
     kind = np.where(frame.area % 3 == 0, "none", np.where(frame.area % 2, "four", "one"))
     coverage = pd.Series(covered(result["mean"], truth)).groupby(kind).mean()
     assert coverage.between(0.91, 0.985).all(), coverage
-    assert "area-level.one-psu" in codes(result)
+    assert "areas.one-psu" in codes(result)
     with pytest.warns(UserWarning, match="Nearly every area has one PSU"):
         small_areas("y ~ x + (1 | area)", survey[survey.area % 2 == 0], design, frame, draws=50)
 

@@ -60,7 +60,7 @@ def by_areas(order: Order) -> Job:
     units, column = common.units, match_column("size", frame.columns)
     if units is None and column is not None and is_number(frame[column]) and (frame[column] >= 1).all():
         units = column
-        notes.append(Note(f"The column {units!r} is taken as each area's number of units.", code="area-level.sizes"))
+        notes.append(Note(f"The column {units!r} is taken as each area's number of units.", code="areas.sizes"))
     areas = AreaTable.read(formula, frame, area, units)
     boundaries, neighbours = order.read_boundaries(areas.labels), given.get("neighbours")
     # One file of boundaries may serve for both, and then has one column of ids.
@@ -159,7 +159,7 @@ def _from_survey(order: Order, areas: AreaTable) -> tuple[dict[str, DirectTable]
     )
     copies = rows.indicator.outcome.values.shape[1]
     text += f" They were pooled over {copies} imputations or plausible values {POOLING}." * (copies > 1)
-    return tables, np.array(whole), [Step("area-level.direct", text, (POOLING,) * (copies > 1))]
+    return tables, np.array(whole), [Step("areas.direct", text, (POOLING,) * (copies > 1))]
 
 
 def _model(fits: Mapping[str, FayHerriot], parameters: pd.DataFrame) -> Section:

@@ -93,21 +93,21 @@ def _notes(direct: DirectTable, scale: Array) -> list[Note]:
         f"The units' standard deviation runs from {scale.min():.2g} to {scale.max():.2g} times a typical area's, by "
         f"the covariates. So does that of the areas' effects, and var({direct.areas.labels.name}) is a typical area's."
     )
-    return [Note(text, code="area-level.scale")] * bool(np.ptp(scale) > 0.05)
+    return [Note(text, code="areas.scale")] * bool(np.ptp(scale) > 0.05)
 
 
 def _steps(direct: DirectTable, spatial: bool, selection: bool) -> list[Step]:
-    steps = [Step("area-level.bayes", "Inference was Bayesian, with flat priors on the coefficients and the variance.")]
+    steps = [Step("areas.bayes", "Inference was Bayesian, with flat priors on the coefficients and the variance.")]
     if direct.is_share:
         text = "Shares were modelled on the arcsine scale, with a binomial likelihood at their effective sample sizes."
-        steps.append(Step("area-level.shares", text))
+        steps.append(Step("areas.shares", text))
     if spatial:
         text = f"The areas' effects mixed an independent part with one that neighbours share {NEIGHBOURS}."
-        steps.append(Step("area-level.neighbours", text, (NEIGHBOURS,)))
+        steps.append(Step("areas.neighbours", text, (NEIGHBOURS,)))
     if selection:
         text = (
             "To allow for the unequal selection of areas, their log weight was a further covariate. Unsampled areas "
             "took its law, and the spread of their effects, from the sampled areas under their weights less one."
         )
-        steps.append(Step("area-level.complement", text))
+        steps.append(Step("areas.complement", text))
     return steps

@@ -86,7 +86,7 @@ class AreaSurvey:
             text = (
                 f"The line is {indicator.argument} of the whole survey. Its error is not taken as common to all areas."
             )
-            notes.append(Note(text, code="area-level.relative-line"))
+            notes.append(Note(text, code="areas.relative-line"))
         probability = None
         if selection and self.weight and len(place) < len(labels):
             probability, remarks = self._probabilities(rows, place)
@@ -112,7 +112,7 @@ class AreaSurvey:
                 f"The sampled areas' weights add up to {ratio * len(weight):,.4g}, and the frame has {len(weight):,} "
                 "areas. They are rescaled to that number. Check that the frame lists the areas that could be drawn."
             )
-            weight, notes = weight / ratio, [Note(text, DataWarning, "area-level.weights-rescaled")]
+            weight, notes = weight / ratio, [Note(text, DataWarning, "areas.weights-rescaled")]
         return 1 / np.maximum(weight, 1), notes
 
 
@@ -163,7 +163,7 @@ def _effective_sizes(rows: DomainRows, variance: Array, freedom: Array) -> tuple
         f"{lumped.sum():,} areas ({listing(rows.index[lumped])}) lie in one PSU, so their direct_se is too small. The "
         f"model takes their error from the other areas, where units of one PSU have a correlation of {correlation:.2f}."
     )
-    notes = [Note(text, code="area-level.one-psu")] * bool(lumped.any())
+    notes = [Note(text, code="areas.one-psu")] * bool(lumped.any())
     return 1 / (units + correlation * (psus - units)), np.where(lumped, 0, freedom), notes
 
 
@@ -177,4 +177,4 @@ def _one_psu_notes(rows: DomainRows) -> list[Note]:
         f"Nearly every area has one PSU ({psu}), which is taken to be the whole area. If areas extend to unsampled "
         "PSUs, the sampled areas' intervals are too short. Use larger areas; or if the PSUs are the areas, name those."
     )
-    return [Note(text, ApproximationWarning, "area-level.psus-are-areas")]
+    return [Note(text, ApproximationWarning, "areas.psus-are-areas")]

@@ -51,9 +51,9 @@ class Reml(Solution):
         text = (
             "It was fitted by REML, and intervals are normal, from the second-order estimate of the mean squared error."
         )
-        self.steps = [Step("area-level.reml", text)]
+        self.steps = [Step("areas.reml", text)]
         if self._rho is not None:
-            self.steps.append(Step("area-level.neighbours", "The areas' effects were a simultaneous autoregression."))
+            self.steps.append(Step("areas.neighbours", "The areas' effects were a simultaneous autoregression."))
 
     def _fit_spatial(self, data: Measurements, weights: sparse.csr_array) -> None:
         """It stays the plain fit if the areas have no variance with any ρ."""
@@ -71,7 +71,7 @@ class Reml(Solution):
         )
         if not found.success:
             text = "The search for the variance and rho did not converge. Use method='bayes'."
-            self.notes.append(Note(text, ConvergenceWarning, "area-level.unconverged"))
+            self.notes.append(Note(text, ConvergenceWarning, "areas.unconverged"))
         if found.x[0] > 1e-4:
             self._given, self._rho = at(found.x), float(found.x[1])
 
@@ -82,20 +82,20 @@ class Reml(Solution):
                 "The areas' variance is estimated at zero, so every estimate is the regression's alone, and the "
                 "intervals may be far too short. Use method='bayes'."
             )
-            notes.append(Note(text, BoundaryWarning, "area-level.zero-variance"))
+            notes.append(Note(text, BoundaryWarning, "areas.zero-variance"))
         if abs(self._rho or 0) > _LARGEST_RHO - 1e-4:
             text = f"rho is at its bound, {self._rho:.3f}, where the MSE's formula does not hold. Use method='bayes'."
-            notes.append(Note(text, BoundaryWarning, "area-level.rho-at-bound"))
+            notes.append(Note(text, BoundaryWarning, "areas.rho-at-bound"))
         if (bad := ~(self._mse > 0)).any():
             text = (
                 f"The MSE's formula is not positive in {listing(labels[bad])}, so they have none. Use method='bayes'."
             )
-            notes.append(Note(text, ApproximationWarning, "area-level.no-mse"))
+            notes.append(Note(text, ApproximationWarning, "areas.no-mse"))
         if (outside := (self._estimate < low) | (self._estimate > high)).any():
             text = (
                 f"The estimates of {listing(labels[outside])} fell outside {low:g} to {high:g}, and are at that bound."
             )
-            notes.append(Note(text, BoundaryWarning, "area-level.clipped"))
+            notes.append(Note(text, BoundaryWarning, "areas.clipped"))
         return notes
 
     def parameters(self, level: float) -> pd.DataFrame:

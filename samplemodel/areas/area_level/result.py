@@ -73,7 +73,7 @@ class FayHerriot(Result):
             f"{sampled.sum():,} of {len(sampled):,} areas, with their sampling variances "
         )
         text += "smoothed across areas." if smoothed else "taken as known."
-        self.steps = (Step("area-level.model", text, (AREA_LEVEL,)), *solution.steps)
+        self.steps = (Step("areas.model", text, (AREA_LEVEL,)), *solution.steps)
 
     def _assumptions(self) -> list[Note]:
         direct, notes = self._direct, []
@@ -82,10 +82,10 @@ class FayHerriot(Result):
                 "The sampling variances are taken as known. If they were estimated from small samples, the intervals "
                 "are too short: name the areas' numbers of sampled units as sample_size=."
             )
-            notes.append(Note(text, code="area-level.known-variances"))
+            notes.append(Note(text, code="areas.known-variances"))
         if not direct.sampled.all() and (direct.probability is None or self.method == "reml"):
             text = "Unsampled areas are taken to be like sampled ones with the same covariates."
-            notes.append(Note(text, code="area-level.no-selection"))
+            notes.append(Note(text, code="areas.no-selection"))
         return notes
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

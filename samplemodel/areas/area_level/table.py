@@ -169,14 +169,14 @@ class DirectTable:
             freedom = np.where(np.isnan(noise), 0, size - 1)
             if (lacking := np.isnan(noise) & (size > 1)).any():
                 text = f"{what} is missing in {listing(areas.labels[lacking])}, which take it from the other areas."
-                notes.append(Note(text, DataWarning, "area-level.no-variance"))
+                notes.append(Note(text, DataWarning, "areas.no-variance"))
 
         within = ~((estimate < 0) | (estimate > 1))
         if share:
             areas.require(within, estimate, f"The share {name!r}", "Give it as a fraction, with its variance to match.")
         elif share is None and within.all():
             text = "All estimates lie within 0 and 1, so they are taken as shares. If they are not, say share=False."
-            share, notes = True, [*notes, Note(text, code="area-level.taken-as-share")]
+            share, notes = True, [*notes, Note(text, code="areas.taken-as-share")]
         probability = None if area_prob is None else areas.column(area_prob, "area_prob")
         if probability is not None:
             good = ((probability > 0) & (probability <= 1)) | (~sampled & np.isnan(probability))
