@@ -81,7 +81,7 @@ def _evaluate(
             points = chain[block]
             if spec.conjugate:
                 points = np.hstack([points, rng.standard_normal((len(points), ends[-1]))])
-            outputs = marginal.outputs(points, residuals, rng) if marginal else program.outputs(points)
+            outputs = marginal.outputs(points, residuals, rng) if marginal else program.outputs(points, closed_form)
             rows = slice(number * len(chain) + block.start, number * len(chain) + block.stop)
             for target, flat in zip(effects, np.split(outputs.pop("effects"), ends[:-1], axis=1), strict=True):
                 target[rows] = flat.reshape(len(flat), -1, target.shape[1]).transpose(0, 2, 1)

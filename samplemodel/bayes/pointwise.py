@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from samplemodel.bayes.engine.marginal import FEWEST_CLUSTERS
 from samplemodel.bayes.engine.program import Program
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum, normal_nodes
@@ -20,6 +21,8 @@ _BLOCK_CELLS = 2_000_000
 _SIZE_POINTS = 8
 # Evaluations of the density that influence values may take, and the fewest and most draws over which to spread them.
 _EVALUATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 16_000, 400, 4000
+# Where slopes serve instead: the fewest draws, and those for each parameter.
+_SLOPE_DRAWS, _DRAWS_A_SLOPE = 100, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,11 +143,29 @@ def influence(
             return None
         rules = _rules(spec, shared, precise=False)
         count = min(len(shared), int(np.clip(_EVALUATIONS // _node_count(rules), _FEWEST_DRAWS, _MOST_DRAWS)))
+        wanted = max(_SLOPE_DRAWS, _DRAWS_A_SLOPE * values.shape[1])
+        by_slopes = len(spec.sample.levels[-1]) >= FEWEST_CLUSTERS and wanted < count
+        count = wanted if by_slopes else count
         kept = np.arange(count) * len(shared) // count
+        if by_slopes:
+            return _by_slopes(values, kept, _integrate(spec, shared[kept], rules, backend))
         values, known = values[kept], _integrate(spec, shared[kept], rules, backend)
     centred = (values - values.mean(axis=0)) / (len(values) - 1)
     parts = [known[:, block] for block in blocks(known.shape[1], _BLOCK_CELLS // len(known))]
     return np.vstack([(part - part.mean(axis=0, dtype=float)).T @ centred for part in parts])
+
+
+def _by_slopes(values: Array, kept: Array, log_likelihood: Array) -> Array:
+    """Among many clusters the posterior is so narrow that each one's log-likelihood is nearly linear in the `values`.
+
+    A regression at a few `kept` draws then finds its slopes almost without error, and all draws give the covariance.
+    """
+    centred = values - values.mean(axis=0)
+    standard = centred / np.maximum(centred.std(axis=0), 1e-300)
+    slopes = np.linalg.pinv(standard[kept] - standard[kept].mean(axis=0), 1e-6) @ (
+        log_likelihood - log_likelihood.mean(axis=0)
+    )
+    return slopes.T @ (standard.T @ centred) / (len(values) - 1)
 
 
 def subtract_squares(spec: Specification, outputs: Mapping[str, Array], total: Array) -> None:

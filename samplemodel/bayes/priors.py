@@ -92,6 +92,14 @@ class Prior:
 
     def log_density(self, values: Array) -> Array:
         """At `values` within the support. That of a flat prior is 0."""
+        if self.distribution.removeprefix("Half") in ("Normal", "StudentT"):
+            # Every saved fit needs the default priors, and importing SciPy's laws takes longer than a small fit.
+            sigma, nu = self.arguments["sigma"], self.arguments.get("nu")
+            square = ((values - self.arguments.get("mu", 0.0)) / sigma) ** 2
+            if nu is None:
+                return np.log((1 + self._folded) / sigma) - (np.log(2 * np.pi) + square) / 2
+            constant = np.log((1 + self._folded) / sigma) - special.betaln(0.5, nu / 2) - np.log(nu) / 2
+            return constant - (nu + 1) / 2 * np.log1p(square / nu)
         law = self._law()
         return np.zeros(np.shape(values)) if law is None else law.logpdf(values) + np.log(2) * self._folded
 

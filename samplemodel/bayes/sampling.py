@@ -57,22 +57,28 @@ def sample_posterior(spec: Specification, settings: Settings, retry: bool = True
 
 def _sample_marginal(program: Program, joint: Affine, settings: Settings) -> Posterior | None:
     """None if the quadrature fails its check, before sampling or at the draws."""
-    integrated = marginal.integrate_out(program, joint)
-    if integrated is None:
-        return None
-    points, statistics = run_nuts(program, integrated.affine, settings)
-    error = integrated.error_at_draws(points)
-    if statistics["diverging"].any() or not error <= marginal.TOLERANCE:
-        return None
-    text = (
-        "The cluster effects were integrated out numerically. By a check with a finer rule, that moves no estimate "
-        f"by more than about {max(error, 0.001):.1g} of its standard error. exact=True (--exact) samples them instead."
-    )
-    rng = np.random.default_rng(settings.seed)
-    return replace(
-        name_draws(program, points, statistics, rng, integrated, settings.cores),
-        remarks=[Note(text, code="sampler.integrated")],
-    )
+    for candidate in marginal.integrate_out(program, joint, settings.cores):
+        points, statistics = run_nuts(candidate.program, candidate.affine, settings)
+        integrated, error = candidate.checked(points)
+        if statistics["diverging"].any() or not error <= marginal.TOLERANCE:
+            continue
+        text = "The cluster effects were integrated out numerically"
+        text += (
+            ""
+            if integrated.affine.with_model
+            else ", and the posterior is taken as normal in the sampler's coordinates"
+        )
+        text += (
+            f". By a check with a finer rule, that moves no estimate by more than about {max(error, 0.001):.1g} of its "
+            "standard error. exact=True (--exact) samples them instead."
+        )
+        rng = np.random.default_rng(settings.seed)
+        posterior = name_draws(integrated.program, points, statistics, rng, integrated, settings.cores)
+        program.notes += [note for note in integrated.program.notes if note not in program.notes]
+        return replace(
+            posterior, spec=program.spec, source=program.source, remarks=[Note(text, code="sampler.integrated")]
+        )
+    return None
 
 
 def _sample_joint(program: Program, affine: Affine, settings: Settings, retry: bool) -> Posterior:

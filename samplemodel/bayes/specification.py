@@ -1,5 +1,6 @@
 """One sample model, fully described in NumPy: its parameters, priors, data and the structure of its graph."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -235,6 +236,12 @@ class Specification:
             name: np.asarray(values, dtype=np.int64 if values.dtype.kind in "iu" else np.float64, order="F")
             for name, values in arrays.items()
         }
+
+    def with_data(self, changes: Mapping[str, Array]) -> "Specification":
+        """A copy whose graph reads these arrays in place of its own."""
+        changed = copy.copy(self)
+        changed.data = self.data | {name: np.asfortranarray(values) for name, values in changes.items()}
+        return changed
 
     def _outcome_data(self) -> dict[str, Any]:
         sample, population, clusters = self.sample, self.population, self.sample.clusters

@@ -3,11 +3,18 @@
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+# Each thread has work arrays of its own.
+_MOST_THREADS = 4
 
 
 def available_cores() -> int:
@@ -75,3 +82,16 @@ class _BlasLimit:
 
 
 single_threaded_blas = _BlasLimit().hold
+
+
+def on_threads(function: Callable[[_Item], _Result], items: Sequence[_Item], cores: int) -> list[_Result]:
+    """For work that releases the interpreter's lock. An error or Ctrl-C drops the items that have not begun."""
+    if min(cores, len(items)) < 2:
+        return list(map(function, items))
+    # A new thread would not share the caller's handling of floating-point errors.
+    context, pool = copy_context(), ThreadPoolExecutor(min(cores, _MOST_THREADS))
+    try:
+        with single_threaded_blas():
+            return list(pool.map(lambda item: context.copy().run(function, item), items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -127,7 +127,7 @@ def check(fit: Fitted, seed: int, calibration: Callable[[Fitted], Calibrated] = 
     notes = [note for note in fit.notes if note.category is ConvergenceWarning]
     with single_threaded_blas():
         rows = _informativeness(fit)
-        found = predictive_checks(fit.posteriors, np.random.default_rng(seed))
+        found = predictive_checks(fit.posteriors, np.random.default_rng(seed), fit.settings.cores)
     for statistic in found:
         p = p_value(statistic)
         advice = "Nothing to do." if _verdict(p) == "ok" else statistic.advice

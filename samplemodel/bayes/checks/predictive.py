@@ -13,6 +13,7 @@ from samplemodel.bayes.selection.base import ClusterSelection
 from samplemodel.bayes.specification import Specification
 from samplemodel.bayes.statistics import ClusterReplicates, Statistic, UnitReplicates
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum
+from samplemodel.core.machine import on_threads
 from samplemodel.population.families.base import Family
 from samplemodel.survey.sample import Sample
 
@@ -24,15 +25,24 @@ def replicate_count(rows: int) -> int:
     return int(np.clip(_TOTAL_CELLS // rows, 60, MOST_REPLICATES))
 
 
-def predictive_checks(posteriors: Sequence[Posterior], rng: np.random.Generator) -> list[Statistic]:
-    """Plausible values share the replicates between them."""
+def predictive_checks(posteriors: Sequence[Posterior], rng: np.random.Generator, cores: int = 1) -> list[Statistic]:
+    """Plausible values share the replicates between them. Each block has a random stream of its own."""
     rows = len(posteriors[0].spec.sample)
+    thinned = [(each.spec, each.draws.thin(-(-replicate_count(rows) // len(posteriors)))) for each in posteriors]
+    parts = [
+        (spec, draws, block) for spec, draws in thinned for block in blocks(len(draws), max(_BLOCK_CELLS // rows, 10))
+    ]
+    streams = rng.spawn(len(parts))
+
+    def check_block(number: int) -> list[Statistic]:
+        spec, draws, block = parts[number]
+        return _checks(spec, draws.take(block).at_sample(), streams[number])
+
     found: dict[str, list[Statistic]] = {}
-    for posterior in posteriors:
-        draws = posterior.draws.thin(-(-replicate_count(rows) // len(posteriors)))
-        for block in blocks(len(draws), max(_BLOCK_CELLS // rows, 10)):
-            for check in _checks(posterior.spec, draws.take(block).at_sample(), rng):
-                found.setdefault(check.name, []).append(check)
+    # A user's selection model need not be safe on several threads.
+    for checks in on_threads(check_block, range(len(parts)), cores if posteriors[0].spec.is_builtin else 1):
+        for check in checks:
+            found.setdefault(check.name, []).append(check)
     return [
         replace(
             parts[0],

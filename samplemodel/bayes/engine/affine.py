@@ -11,8 +11,8 @@ from samplemodel.core.arrays import Array
 class Affine:
     """θ = centre + diagonal * x + x[:shared] @ columns: dense in the shared parameters, diagonal in the clusters'.
 
-    With a `slope`, x holds the shared coordinates alone, and slope'x + x' curvature x / 2 is added to the density.
-    The compiled code does the same arithmetic as these methods.
+    With a `slope`, x holds the shared coordinates alone, and slope'x + x' curvature x / 2 is added to the density,
+    or is all of it unless `with_model`. The compiled code does the same arithmetic as these methods.
     """
 
     centre: Array
@@ -20,6 +20,7 @@ class Affine:
     diagonal: Array
     slope: Array = field(default_factory=lambda: np.empty(0))
     curvature: Array = field(default_factory=lambda: np.empty((0, 0)))
+    with_model: bool = True
 
     @classmethod
     def identity(cls, size: int) -> "Affine":

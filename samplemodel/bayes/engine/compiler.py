@@ -16,13 +16,13 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 
 from samplemodel.bayes.engine import kernels, scalars
 from samplemodel.bayes.engine.ir import BAD_SHAPE, REAL, WHOLE, Buffer, Code, Index, Module, Tensor, Value
-from samplemodel.bayes.engine.layout import HEADER, SLOT, Header
+from samplemodel.bayes.engine.layout import DRAWN, HEADER, SLOT, Header
 from samplemodel.bayes.engine.lowering import Lowering
 from samplemodel.bayes.graph import Graph, build_graph
 from samplemodel.bayes.lazy import double_precision
 from samplemodel.bayes.specification import Specification
 
-_NOT_FINITE = 4
+_DONE, _NOT_FINITE = 0, 4
 
 
 def _element(theta: Buffer, first: Value, index: Index) -> Value:
@@ -67,9 +67,9 @@ class _Entry:
         return theta
 
     def to_sampler(self, slope: Buffer, gradient: Buffer) -> None:
-        """The chain rule, from the `slope` in θ to the `gradient` in x."""
+        """Add to the `gradient` in x, by the chain rule, the `slope` in θ."""
         _, columns, diagonal = self.affine()
-        self.code.each([self.size], lambda i: gradient.store(i, diagonal.load(i) * slope.load(i)))
+        self.code.each([self.size], lambda i: gradient.add(i, diagonal.load(i) * slope.load(i)))
         shared = replace(gradient, shape=columns.shape[1:])
         kernels.add_column_totals(shared, self.word(Header.SIZE), lambda i, k: columns.load([i, k]) * slope.load([i]))
 
@@ -100,10 +100,10 @@ class _Entry:
         MergeOptimizer().rewrite(merged)
         return Lowering(code, known, checked=not spec.is_builtin).run(merged.outputs)
 
-    def write(self, vectors: list[Tensor], out: Buffer, room: Value) -> None:
-        """Scalars and vectors, end to end; they must fill `out` exactly."""
-        start = self.code.constant(0)
-        self.code.require(sum((self.code.size(x.shape) for x in vectors), start).compare("eq", room), BAD_SHAPE)
+    def write(self, vectors: list[Tensor], out: Buffer, start: Value, last: bool = True) -> Value:
+        """Scalars and vectors, end to end from `start`. The `last` must fill `out` exactly. Returns where they end."""
+        end = sum((self.code.size(x.shape) for x in vectors), start)
+        self.code.require(end.compare("eq" if last else "le", self.code.size(out.shape)), BAD_SHAPE)
         for vector in vectors:
 
             def copy(index: Index, vector: Tensor = vector, start: Value = start) -> None:
@@ -111,6 +111,7 @@ class _Entry:
 
             self.code.each(vector.shape, copy)
             start += self.code.size(vector.shape)
+        return end
 
     def finish(self) -> None:
         self.code.finish(f"store atomic i64 0, ptr {self.flag} release, align 8")
@@ -126,11 +127,14 @@ def _gradient(module: Module, spec: Specification) -> None:
     code, size = entry.code, entry.word(Header.SIZE)
     slope, total = code.allocate([size]), code.view("%value", [], REAL)
     gradient = code.view("%gradient", [entry.size], REAL)
-    value, *parts = entry.evaluate(spec, graph, [density, *slopes], entry.to_model())
-    entry.write(parts, slope, size)
-    total.store([], value.at([]))
-    entry.to_sampler(slope, gradient)
+    total.store([], 0.0)
+    code.each([entry.size], lambda i: gradient.store(i, 0.0))
     entry.correct(total, gradient)
+    code.require(entry.word(Header.WITH_MODEL), _DONE)
+    value, *parts = entry.evaluate(spec, graph, [density, *slopes], entry.to_model())
+    entry.write(parts, slope, code.constant(0))
+    total.add([], value.at([]))
+    entry.to_sampler(slope, gradient)
     code.require(scalars.absolute(code.total([size], slope.load) + value.at([])) < math.inf, _NOT_FINITE)
     entry.finish()
 
@@ -148,7 +152,14 @@ def write_module(spec: Specification) -> str:
 
     graph, entry = build_graph(spec, latent=True, fused=True), _Entry(module, "outputs", arguments)
     width = Value(entry.code, "%width", WHOLE)
-    outputs = graph.model.replace_rvs_by_values(list(graph.outputs.values()))
-    entry.write(entry.evaluate(spec, graph, outputs, entry.x), entry.code.view("%out", [width], REAL), width)
+    outputs, out = (
+        graph.model.replace_rvs_by_values(list(graph.outputs.values())),
+        entry.code.view("%out", [width], REAL),
+    )
+    # The first outputs seldom need a pass over the rows. A caller who wants no others leaves no room for them.
+    first = entry.evaluate(spec, graph, outputs[: len(DRAWN)], entry.x)
+    end = entry.write(first, out, entry.code.constant(0), last=False)
+    entry.code.require(end < width, _DONE)
+    entry.write(entry.evaluate(spec, graph, outputs[len(DRAWN) :], entry.x), out, end)
     entry.finish()
     return str(module)

@@ -17,9 +17,12 @@ class Header(IntEnum):
     CORRECTED = 5  # How many of the sampler's coordinates the quadratic correction reads.
     SLOPE = 6
     CURVATURE = 7
-    POOL = 8
-    THREADS = 9
-    ROOM = 10
+    WITH_MODEL = 8  # 0 if the quadratic stands for the whole density.
+    POOL = 9
+    THREADS = 10
+    ROOM = 11
 
 
 HEADER, SLOT = len(Header), 4
+# The outputs that a draw consists of. They come before the terms of the likelihood.
+DRAWN = ("beta", "variance", "effects")

@@ -71,7 +71,7 @@ class NativeBackend:
         while OUT_OF_ROOM in statuses:
             self.room *= 2
             self._table, self._pool = self.table(self._identity, threads=MOST_THREADS)
-            statuses = {self._call_gradient(start)[0], self._call_outputs(point[None])[0]}
+            statuses = {self._call_gradient(start)[0], self._call_outputs(point[None], self.width)[0]}
         if BAD_SHAPE in statuses:
             raise InputError("A selection model's arrays do not fit together. Check their lengths and indices.")
 
@@ -83,7 +83,7 @@ class NativeBackend:
         aligned = pool.ctypes.data + -pool.ctypes.data % 64
         addresses = [array.ctypes.data for array in arrays]
         table = [self.size, len(affine.columns), *addresses[:3], len(affine.slope), *addresses[3:]]
-        table += [aligned, threads, self.room]
+        table += [affine.with_model, aligned, threads, self.room]
         slots = [(array.ctypes.data, array.shape) for array in self.spec.data.values()]
         offset = 0
         for parameter in [*self.spec.parameters, self.spec.latent]:
@@ -104,15 +104,15 @@ class NativeBackend:
         failed, out = self._call_gradient(theta)
         return (-np.inf if failed else float(out[0])), out[1:]
 
-    def _call_outputs(self, points: Array) -> tuple[int, Array]:
-        (count, size), width = points.shape, self.width
+    def _call_outputs(self, points: Array, width: int) -> tuple[int, Array]:
+        count, size = points.shape
         out = np.empty((count, width))
         source, target, table = points.ctypes.data, out.ctypes.data, self._table.ctypes.data
         calls = (self._outputs(size, width, source + 8 * size * k, target + 8 * width * k, table) for k in range(count))
         return max(calls, default=0), out
 
-    def outputs(self, points: Array) -> Array:
-        failed, out = self._call_outputs(points)
+    def outputs(self, points: Array, width: int) -> Array:
+        failed, out = self._call_outputs(points, width)
         assert not failed
         return out
 

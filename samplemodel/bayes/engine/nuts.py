@@ -97,7 +97,8 @@ def _run_public(program: Program, affine: Affine, settings: Settings, initial_po
     from nutpie.compiled_pyfunc import from_pyfunc
 
     def density(x: Array) -> tuple[float, Array]:
-        return affine.to_sampler(x, *program.density(affine.to_model(x)))
+        of_model = program.density(affine.to_model(x)) if affine.with_model else (0.0, np.zeros(program.size))
+        return affine.to_sampler(x, *of_model)
 
     def expand(x: Array) -> dict[str, Array]:
         return {"theta": affine.to_model(x)[: affine.size]}

@@ -9,6 +9,7 @@ import numpy as np
 
 from samplemodel.bayes import compat
 from samplemodel.bayes.engine.errors import NativeError
+from samplemodel.bayes.engine.layout import DRAWN
 from samplemodel.bayes.engine.native_backend import NativeBackend
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array
@@ -25,7 +26,7 @@ class Backend(Protocol):
 
     def density(self, theta: Array) -> tuple[float, Array]: ...
 
-    def outputs(self, points: Array) -> Array: ...
+    def outputs(self, points: Array, width: int) -> Array: ...
 
 
 class Program:
@@ -95,8 +96,9 @@ class Program:
         assert np.shape(theta) == (self.size,)
         return self.backend.density(np.ascontiguousarray(theta, dtype=np.float64))
 
-    def outputs(self, points: Array) -> dict[str, Array]:
-        """The graph's outputs for each row of parameters and innovations."""
+    def outputs(self, points: Array, terms: bool = True) -> dict[str, Array]:
+        """The graph's outputs for each row of parameters and innovations, with or without the likelihood's `terms`."""
         assert points.shape[1:] == self._point.shape
-        out = self.backend.outputs(np.ascontiguousarray(points, dtype=np.float64))
-        return dict(zip(self._widths, np.split(out, np.cumsum(list(self._widths.values()))[:-1], axis=1), strict=True))
+        widths = {name: width for name, width in self._widths.items() if terms or name in DRAWN}
+        out = self.backend.outputs(np.ascontiguousarray(points, dtype=np.float64), sum(widths.values()))
+        return dict(zip(widths, np.split(out, np.cumsum(list(widths.values()))[:-1], axis=1), strict=True))

@@ -95,8 +95,8 @@ class PymcBackend:
         found = self._density(theta)
         return (float(found[0]) if np.isfinite(found).all() else -np.inf), found[1:]
 
-    def outputs(self, points: Array) -> Array:
-        return np.array([self._outputs(point) for point in points])
+    def outputs(self, points: Array, width: int) -> Array:
+        return np.array([self._outputs(point)[:width] for point in points])
 
 
 @lru_cache(maxsize=2)

@@ -337,8 +337,16 @@ class StratifiedPropensity(UnitSelection):
     def _weight_checks(self, replicates: UnitReplicates, again: Array, rng: np.random.Generator) -> list[Statistic]:
         """The model says that π is the stratum's fraction, and that E[π | x]/π averages 1 in the sample."""
         sample, draws, units, strata = self.sample, replicates.draws, Units.of(self.sample), self.strata
-        rate, modelled = self.rate(draws, replicates.eta, units), strata.fractions[units.cluster, strata.code]
-        strata_again = choose(self._masses(self._edges(draws, replicates.y, units), units), again.shape, rng)
+        if sample.family.linear:
+            # The outcome can be integrated out, which gives the rate too.
+            masses = self._masses(self._edges(draws, replicates.eta, units, self._spread(draws)), units)
+            rate = reduce(np.add, masses)
+        else:
+            masses, rate = (
+                self._masses(self._edges(draws, replicates.y, units), units),
+                self.rate(draws, replicates.eta, units),
+            )
+        modelled, strata_again = strata.fractions[units.cluster, strata.code], choose(masses, again.shape, rng)
         advice = (
             "The sampling fractions imply other stratum shares than the model does. Check that the unit weights are "
             "conditional on the cluster and that strata mean the same in every cluster."
