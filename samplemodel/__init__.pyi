@@ -5,6 +5,8 @@ from samplemodel._version import __version__ as __version__
 from samplemodel.analysis.analysis import Analysis as Analysis
 from samplemodel.analysis.areas.result import SmallAreas as SmallAreas
 from samplemodel.analysis.areas.run import small_areas as small_areas
+from samplemodel.analysis.each.result import Analyses as Analyses
+from samplemodel.analysis.each.run import analyse_each as analyse_each
 from samplemodel.analysis.methods import Method as Method
 from samplemodel.analysis.methods import register_method as register_method
 from samplemodel.analysis.run import analyse as analyse

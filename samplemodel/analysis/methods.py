@@ -9,7 +9,7 @@ from samplemodel.api.sample_model import SampleModel
 from samplemodel.core import references
 from samplemodel.core.errors import InputError
 from samplemodel.core.references import Reference
-from samplemodel.population.families import get_family
+from samplemodel.population.families import FAMILIES, get_family
 from samplemodel.population.families.base import Family
 from samplemodel.results.result import Result
 from samplemodel.survey.design import Design
@@ -136,3 +136,20 @@ def run_method(
     model = build_model(formula, data, design, arguments)
     fit = (model.ignorable() if label == IGNORABLE else model).fit(**sampler)
     return fit.calibrated() if label == CALIBRATED else fit
+
+
+class Portable:
+    """A call for a worker, with the families and methods that the user registered, of which it has not heard.
+
+    It also hides the arguments from Dask, which would otherwise search them for futures and collections.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+        self.families = {name: kind for name, kind in FAMILIES.items() if not kind.is_builtin()}
+        self.methods = {label: method for label, method in METHODS.items() if not method.is_builtin}
+
+    def __call__(self) -> Any:
+        FAMILIES.update(self.families)
+        METHODS.update(self.methods)
+        return self.function(*self.arguments)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from samplemodel.analysis.extra_tables import EXTRAS, notes_of
 from samplemodel.analysis.methods import BAYESIAN, CALIBRATED, IGNORABLE, METHODS, SAMPLE_MODEL, build_model
 from samplemodel.analysis.request import Request, read_request
 from samplemodel.api.fit import Fit
+from samplemodel.api.loading import saved_fit_of
 from samplemodel.api.sample_model import SampleModel
 from samplemodel.areas.target import Target, read_target
 from samplemodel.areas.unit_level import predict
@@ -106,9 +108,13 @@ def analyse(
 
 def run_steps(formula: str, data: Any, design: Design | None, **arguments: Any) -> Analysis:
     """As `analyse`, but a step that fails after the input was accepted is only recorded, in `failures`."""
-    request = read_request(formula, data, design, **arguments)
+    return run_request(read_request(formula, data, design, **arguments), {})
+
+
+def run_request(request: Request, saved: Mapping[str, Path]) -> Analysis:
+    """`saved` has, by their methods' labels, the files of any posteriors that this same request gave before."""
     with quietly():
-        tables, run = extra_tables.requested(request), _Run(request)
+        tables, run = extra_tables.requested(request), _Run(request, saved)
         model, frame = run.prepare(), request.frame
         target = read_target(model, frame, request.question) if model and frame is not None else None
         run.validate(tables)
@@ -126,11 +132,12 @@ def run_steps(formula: str, data: Any, design: Design | None, **arguments: Any) 
 class _Run:
     """The steps of an analysis, and what they have given so far. All of them work from one `sample`."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, saved: Mapping[str, Path]) -> None:
         given = request.among("family", "plausible_values", "imputation")
         self.request, self.sample = request, build_sample(request.formula, request.data, request.design, **given)
+        self.saved = saved
         self.results: dict[str, Result] = {}
-        self.posteriors: list[Fit] = []
+        self.posteriors: dict[str, Fit] = {}
         self.notes = list(request.notes)
         self.failures: dict[str, Exception] = {}
         self.refusals: list[SampleModelError] = []
@@ -206,19 +213,22 @@ class _Run:
 
     def sample_from(self, model: SampleModel) -> Fit | None:
         """Run the Bayesian methods. Returns the sample model's fit, or the ignorable one's if that is all."""
-        settings, wanted, fit = self.request.sampler, self.request.bayesian, None
+        wanted, fit = self.request.bayesian, None
         if wanted != [IGNORABLE]:
             with self._sampling(SAMPLE_MODEL):
-                fit = self.results[SAMPLE_MODEL] = model.fit(**settings)
-                self.posteriors.append(fit)
+                fit = self._fit(SAMPLE_MODEL, model)
         if fit is not None and CALIBRATED in wanted:
             with self.step(CALIBRATED), self.optional(CALIBRATED, self.request.named):
                 self.results[CALIBRATED] = fit.calibrated()
         if IGNORABLE in wanted:
             with self._sampling(IGNORABLE):
-                ignorable = self.results[IGNORABLE] = model.ignorable().fit(**settings)
-                self.posteriors.append(ignorable)
+                ignorable = self._fit(IGNORABLE, model.ignorable())
                 fit = ignorable if wanted == [IGNORABLE] else fit
+        return fit
+
+    def _fit(self, label: str, model: SampleModel) -> Fit:
+        fit = saved_fit_of(model, self.saved[label]) if label in self.saved else model.fit(**self.request.sampler)
+        self.results[label] = self.posteriors[label] = fit
         return fit
 
     @contextmanager
@@ -247,7 +257,7 @@ class _Run:
             command=request.call,
             ignoring=results.get(IGNORABLE) or self._unweighted(sample),
             fit=fit,
-            posteriors=self.posteriors,
+            posteriors=list(self.posteriors.values()),
             failures=self.failures,
             columns=request.question.survey_columns,
         )

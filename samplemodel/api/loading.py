@@ -61,23 +61,30 @@ def load(path: PathLike, selection_models: Sequence[type[SelectionModel]] = ()) 
     Fit
         The same posterior, which can be calibrated, checked, refitted and used to predict.
     """
+    contents = _opened(path)
+    with quietly():
+        model = _rebuild_model(contents, {kind.__name__: kind for kind in (*SELECTION_MODELS, *selection_models)})
+    fit = _rebuild_fit(contents, model, path)
+    announce(fit.notes)
+    return fit
+
+
+def saved_fit_of(model: SampleModel, path: PathLike) -> Fit:
+    """For a caller who still has the very model that was fitted, with all its data."""
+    return _rebuild_fit(_opened(path), model, path)
+
+
+def _opened(path: PathLike) -> _Contents:
     if not as_path(path).is_file():
         raise InputError(f"There is no file {str(path)!r}.")
     try:
-        contents = _read(path)
+        return _read(path)
     except SampleModelError:
         raise
     except PermissionError:
         raise InputError(f"{str(path)!r} may not be read. Check its permissions, or close what has it open.") from None
     except _DAMAGE as error:
         raise _damaged(path, error) from error
-    with quietly():
-        model = _rebuild_model(contents, {kind.__name__: kind for kind in (*SELECTION_MODELS, *selection_models)})
-    if mismatch := _mismatch(contents, model):
-        raise _damaged(path, mismatch)
-    fit = _rebuild_fit(contents, model)
-    announce(fit.notes)
-    return fit
 
 
 def _damaged(path: PathLike, cause: object) -> InputError:
@@ -168,7 +175,9 @@ def _mismatch(contents: _Contents, model: SampleModel) -> str:
     return ""
 
 
-def _rebuild_fit(contents: _Contents, model: SampleModel) -> Fit:
+def _rebuild_fit(contents: _Contents, model: SampleModel, path: PathLike) -> Fit:
+    if mismatch := _mismatch(contents, model):
+        raise _damaged(path, mismatch)
     header, stored = contents.header, contents.groups[OWN_GROUP]
     posteriors = from_datasets(contents.groups, model.specs, header["parameters"])
     top = stored_order(contents.groups["posterior"], model.specs[0].tiers[-1])

@@ -16,6 +16,7 @@ from samplemodel.areas.nonresponse import Moves
 from samplemodel.areas.prediction import Prediction
 from samplemodel.areas.sampled_rows import SampledRows
 from samplemodel.areas.simulation import caveats
+from samplemodel.areas.simulation.condensed import condensable
 from samplemodel.areas.simulation.distributions import Distributions
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.joint import Joint, require_room
@@ -68,7 +69,10 @@ def predict(
         parts, of_map = [part for part, _ in borrowed], borrowed[0][1]
 
     populations, calibration = None, Calibration(parts, frame, rows, indicators, tasks)
-    if any(each.line_moves or not isinstance(each, Average) for each in indicators):
+    is_linear = all(isinstance(each, Average) and each.linear for each in indicators)
+    if any(each.line_moves or not isinstance(each, Average) for each in indicators) or (
+        not is_linear and condensable(parts[0], frame).any()
+    ):
         require_room(len(frame.areas) * sum(len(part.draws) for part in parts))
         populations = Distributions(parts, frame, indicators, tasks, national=len(targets) > 1)
     corrections = calibration if calibrated else None, Moves(parts, frame, rows, tasks), fit.sample

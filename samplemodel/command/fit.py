@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from samplemodel.command.base import as_typed, choice, column, command, finish, flag, under
+from samplemodel.command.base import as_typed, choice, column, command, finish, flag, under, warn
 from samplemodel.command.flags import (
     ANALYSIS,
     ARGUMENTS,
@@ -64,6 +64,12 @@ _AFTER = under(
     ),
     choice("--model-table", "markdown latex html csv", "Also write the methods side by side, as journals print them."),
 )
+_EACH = under(
+    "Many fits at once",
+    column("--each", "Analyse each country, or other value, as a survey of its own. With --out, a rerun resumes."),
+    flag("--jobs", type=int, help="Local processes for those. Default: one for each core."),
+    flag("--scheduler", metavar="ADDRESS", help="Run them on this dask.distributed scheduler instead."),
+)
 _WEIGHTED = under(
     "The design-based methods",
     choice("--scaling", "size effective none cluster size-offset", "Of the unit weights in pw, pml and el."),
@@ -79,7 +85,19 @@ _WEIGHTED = under(
 
 
 @command(
-    ARGUMENTS, DESIGN, REPLICATES, NONRESPONSE, ANALYSIS, _AFTER, MODEL, _OWN, SAMPLER, _WEIGHTED, PREDICTION, FILES
+    ARGUMENTS,
+    DESIGN,
+    REPLICATES,
+    NONRESPONSE,
+    ANALYSIS,
+    _AFTER,
+    MODEL,
+    _OWN,
+    SAMPLER,
+    _WEIGHTED,
+    PREDICTION,
+    _EACH,
+    FILES,
 )
 def fit(file: str, formula: str, out: str | None, model_table: str | None, **flags: Any) -> None:
     """Fit FORMULA to the survey in FILE, and report the answer to publish beside other methods'.
@@ -95,6 +113,10 @@ def fit(file: str, formula: str, out: str | None, model_table: str | None, **fla
 
     if model_table and out is None:
         raise click.UsageError("--model-table writes a file, so it needs --out.")
+    if flags["each"] is not None:
+        return _fit_each(file, formula, out, model_table, flags)
+    if flags["jobs"] is not None or flags["scheduler"] is not None:
+        raise click.UsageError("--jobs and --scheduler run the parts of --each. For one fit, use --cores.")
     own = take_analysis_arguments(flags)
     data, design, arguments, notes = read_inputs(file, formula, flags, own)
     if out is not None:
@@ -104,3 +126,23 @@ def fit(file: str, formula: str, out: str | None, model_table: str | None, **fla
     analysis.notes = list(dict.fromkeys([*notes, *analysis.notes]))
     analysis.command = as_typed(analysis.seed)
     finish(analysis, out, analysis.failures, table=model_table)
+
+
+def _fit_each(file: str, formula: str, out: str | None, model_table: str | None, flags: dict[str, Any]) -> None:
+    from samplemodel.analysis.each.run import earlier_seed, run_each
+    from samplemodel.command.inputs import read_inputs
+    from samplemodel.command.options import take_analysis_arguments
+
+    if model_table:
+        raise click.UsageError("--model-table is for one analysis. With --each, answers.csv has the table.")
+    seed = flags["seed"] = earlier_seed(out) if flags["seed"] is None else flags["seed"]
+    workers = flags.pop("jobs"), flags.pop("scheduler")
+    data, design, arguments, notes = read_inputs(file, formula, flags, take_analysis_arguments(flags))
+    each, progress = arguments.pop("each"), arguments.pop("progress")
+    result = run_each(formula, data, design, each, out, *workers, progress, arguments, as_typed(seed), tuple(notes))
+    click.echo(result.text(with_warnings=False))
+    warn(result.notes)
+    if out is not None:
+        click.echo(f"Wrote report.html, answers.csv, answers.png and a folder for each {each} in {out}.", err=True)
+    if result.failures:
+        raise SystemExit(2 if result.failed_by_input else 1)

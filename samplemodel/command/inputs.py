@@ -78,7 +78,7 @@ class Files:
 
     def __init__(self, formula: Formula, design: Design, reader: Reader, arguments: Arguments) -> None:
         self.formula, self.design, self.arguments = formula, design, arguments
-        ids = [*formula.groups, *filter(None, [design.strata, design.psu]), *_named(arguments, "imputation")]
+        ids = [*formula.groups, *filter(None, [design.strata, design.psu]), *_named(arguments, "imputation", "each")]
         if isinstance(zones := design.replication, JackknifeZones):
             ids.append(zones.zone)
         ids += [name for name in _named(arguments, "by", "benchmark_by") if name not in formula.names]
@@ -96,7 +96,7 @@ class Files:
     def _wanted(self, has_frame: bool) -> list[str]:
         given = self.arguments
         wanted = needed_columns(self.formula, self.design, given.get("plausible_values"))
-        wanted += [*_further_columns(given), *_named(given, "imputation")]
+        wanted += [*_further_columns(given), *_named(given, "imputation", "each")]
         wanted += _named(given, "by") if "direct" in given.get("tables", ()) else []
         return wanted + (_named(given, "units") if not has_frame and given.get("within") == "korn-graubard" else [])
 
@@ -116,9 +116,9 @@ class Files:
         table, names = units.table, units.names
         if cluster_path is not None:
             self.readings.append(clusters := replace(self.reader, sheet=cluster_sheet).read(cluster_path, columns))
-            groups = self.formula.groups
+            groups = [*_named(self.arguments, "each"), *self.formula.groups]
             keys = [name for name in groups if match_column(name, clusters.names) and match_column(name, names)]
-            if not keys:
+            if not set(keys) & set(self.formula.groups):
                 raise InputError(
                     f"Both files need the cluster's id column, {groups[-1]!r}. Rename it in {Path(cluster_path).name}."
                 )
@@ -147,7 +147,7 @@ class Files:
 
         Only the missing codes that name their column apply: a size of 999 is a size.
         """
-        groups = _named(self.arguments, "by", "benchmark_by")
+        groups = _named(self.arguments, "by", "benchmark_by", "each")
         lenient = self.reader if "variance" in self.arguments else replace(self.reader, sheet=None, missing=())
         wanted = [*self.formula.groups, *self.formula.covariates, *self.design.columns(), "size", *groups]
         wanted += [

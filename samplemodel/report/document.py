@@ -61,6 +61,14 @@ class Items(Block):
 
 
 @dataclass(frozen=True)
+class Links(Block):
+    """To other pages of the same folder, by their labels."""
+
+    kind = "links"
+    entries: Mapping[str, str]
+
+
+@dataclass(frozen=True)
 class Facts(Block):
     kind = "facts"
     entries: Mapping[str, str]

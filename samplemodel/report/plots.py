@@ -45,6 +45,27 @@ def panels(count: int, columns: int, width: float, height: float, margin: float 
     return figure, axes
 
 
+def across(table: pd.DataFrame, level: float) -> Any:
+    """A row for each `part` in every `parameter`'s panel. Those that are not `trusted` are drawn hollow."""
+    parts, groups = list(table["part"].unique()), list(table.groupby("parameter", sort=False))[:_MOST_PANELS]
+    figure, axes = panels(len(groups), 4, 2.2, min(0.7 + 0.17 * len(parts), 16), 1.0)
+    for number, (panel, (parameter, rows)) in enumerate(zip(axes, groups, strict=True)):
+        places, colours = [parts.index(part) for part in rows["part"]], np.where(rows["trusted"], BLUE, RED)
+        panel.hlines(places, rows["lower"], rows["upper"], colours, linewidth=1.5)
+        panel.scatter(
+            rows["estimate"], places, 20, np.where(rows["trusted"], BLUE, "white"), edgecolors=colours, zorder=3
+        )
+        if rows["lower"].min() < 0 < rows["upper"].max():
+            panel.axvline(0, color=GREY, linewidth=0.8)
+        named = range(0, len(parts), math.ceil(len(parts) / 100))
+        panel.set_yticks(named, [label(parts[k], 18) * (number % 4 == 0) for k in named], fontsize=8)
+        panel.set_ylim(len(parts) - 0.5, -0.5)
+        panel.set_title(label(parameter, 24), fontsize=10)
+    doubted = "; hollow ones are not to be trusted" * (not table["trusted"].all())
+    figure.suptitle(f"Estimates with {100 * level:g}% intervals{doubted}", fontsize=11)
+    return figure
+
+
 def forest(table: pd.DataFrame, level: float, truth: Mapping[str, float] | None) -> Any:
     methods, groups = list(table["method"].unique()), list(table.groupby("parameter", sort=False))
     others = iter(_OTHERS * len(methods))

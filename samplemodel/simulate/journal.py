@@ -8,8 +8,8 @@ from typing import Any
 
 from samplemodel._version import __version__
 from samplemodel.core.errors import DataWarning, InputError, Note
+from samplemodel.core.fingerprint import fingerprint
 from samplemodel.core.output import PathLike, atomic, cannot_write, writable_directory
-from samplemodel.simulate.fingerprint import fingerprint
 from samplemodel.simulate.study import FIELDS, Study
 
 FORMAT_VERSION = 2

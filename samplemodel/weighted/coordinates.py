@@ -6,6 +6,7 @@ zero or a correlation of one an ordinary point.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -98,8 +99,12 @@ class Coordinates:
 
     def natural(self, vector: Array) -> Array:
         """The reported parameters, from (fixed coordinates, covariance entries, residual variance) here."""
-        components = self.to_natural()[self.X.shape[1] :, self.X.shape[1] :] @ vector[self.fixed_count :]
-        return np.r_[self._reported_fixed(vector[: self.fixed_count]), components]
+        components = self._to_components @ vector[self.fixed_count :]
+        return np.concatenate([self._reported_fixed(vector[: self.fixed_count]), components])
+
+    @cached_property
+    def _to_components(self) -> Array:
+        return self.to_natural()[self.X.shape[1] :, self.X.shape[1] :]
 
     def natural_effects(self, means: Sequence[Array], covariances: Sequence[Array]) -> list[tuple[Array, Array]]:
         return [

@@ -1,8 +1,9 @@
 """What the multilevel estimators share: the choice of variance, imputations, and the result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from samplemodel.weighted.working import to_coefficients, working_model
 # The third argument is the full sample's solution when a replicate is fitted, and only the estimate is wanted.
 Solver = Callable[[Sample, Weights, Solution | None], Solution]
 _MOST_FAILURES = 0.1
+_BATCH_CELLS = 1_000_000
 _NOT_CONVERGED = Note(
     "The optimiser did not converge, so these numbers are unreliable. Simplify the random part, or check the weights.",
     ConvergenceWarning,
@@ -129,16 +131,31 @@ def _with_leverage(sample: Sample, solution: Solution, model: WorkingModel) -> D
     return replace(variance, deviations=np.vstack([variance.deviations, mean]))
 
 
+def _batches(sample: Sample, replication: Refitting) -> Iterator[list[Weights]]:
+    """The replicates' weights, as many at a time as are worth solving together."""
+    sets, cells = replication.weights(sample), max(len(sample), len(sample.clusters) * len(sample.parameters) ** 2)
+    while batch := list(islice(sets, max(_BATCH_CELLS // cells, 1))):
+        yield batch
+
+
+def _solve_batch(sample: Sample, solver: Solver, full: Solution, batch: list[Weights]) -> Array:
+    failures = np.linalg.LinAlgError, ConvergenceError, ConvexHullError
+    found = np.full((len(batch), len(full.estimate)), np.nan)
+    with suppress(*failures), np.errstate(all="ignore"):
+        found = full.refit(batch) if full.refit else found
+    for number in np.flatnonzero(np.isnan(found).any(axis=1)):
+        with suppress(*failures):
+            if (solution := solver(sample, batch[number], full)).converged:
+                found[number] = solution.estimate
+    return found
+
+
 def _refit(sample: Sample, solver: Solver, full: Solution) -> tuple[Array, list[Note]]:
     """How far each replicate moves the estimate; NaN for one that cannot be fitted."""
-    replication, found = sample.design.replication, []
+    replication = sample.design.replication
     assert isinstance(replication, Refitting)
-    for weights in replication.weights(sample):
-        found.append(np.full(len(full.estimate), np.nan))
-        with suppress(np.linalg.LinAlgError, ConvergenceError, ConvexHullError):
-            if (solution := solver(sample, weights, full)).converged:
-                found[-1] = solution.estimate - (full.estimate if full.untruncated is None else full.untruncated)
-    gaps = np.array(found)
+    gaps = np.vstack([_solve_batch(sample, solver, full, batch) for batch in _batches(sample, replication)])
+    gaps -= full.estimate if full.untruncated is None else full.untruncated
     good = np.isfinite(gaps).all(axis=1)
     failed = f"{(~good).sum()} of {len(good)} replicates could not be fitted"
     if (~good).mean() > _MOST_FAILURES:

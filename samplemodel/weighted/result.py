@@ -14,6 +14,7 @@ from samplemodel.inference.wald import Wald, pool
 from samplemodel.results.multilevel import MultilevelResult
 from samplemodel.survey.account import pooled_step
 from samplemodel.survey.sample import Sample
+from samplemodel.survey.scaling import Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Solution:
     `influence` has a row for each top-level cluster, and its total has the estimate's sampling error. `effects`
     gives each level's posterior means and variances as (clusters, terms). `warm` lets a replicate start from here.
     `untruncated` is a moment estimate before a negative variance is set to zero; replicates give that one.
+    `refit` solves many replicates at once, and gives a row of NaN for one that must be solved by itself.
     """
 
     estimate: Array
@@ -42,6 +44,7 @@ class Solution:
     profile: Profile | None = None
     warm: object = None
     untruncated: Array | None = None
+    refit: Callable[[Sequence[Weights]], Array] | None = None
 
 
 @dataclass(eq=False, repr=False)

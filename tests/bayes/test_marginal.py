@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import SIMPLE, WEIGHTS, same_posterior, survey
-from scipy.special import logsumexp
+from helpers import SCHOOLS, SIMPLE, TWO_STAGE, WEIGHTS, same_posterior, survey
+from scipy.special import logsumexp, softmax
 
-from samplemodel import LognormalSize, SampleModel, StratifiedPropensity
+from samplemodel import LognormalSize, SampleModel, StratifiedPropensity, simulate
+from samplemodel.bayes import pointwise
 from samplemodel.bayes.engine import marginal
 from samplemodel.bayes.engine.laplace import precondition
 from samplemodel.bayes.engine.program import Program
@@ -31,7 +32,8 @@ def model(name, data=DATA):
 
 def integrated(name):
     program = Program(model(name).specs[0])
-    return program, marginal.integrate_out(program, precondition(program))
+    found = marginal.integrate_out(program, precondition(program))[-1]
+    return found.program, found
 
 
 def on_the_grid(program, shared):
@@ -52,7 +54,7 @@ def test_the_sampled_density_is_the_integral_over_a_fine_grid(name):
         exact = at_zero + (logsumexp(terms, axis=0) - terms[len(GRID) // 2]).sum()
         gaps.append(found.affine.to_sampler(x, *program.density(theta))[0] - exact)
         uncorrected.append(program.density(theta)[0] - exact)
-    assert np.std(gaps) < marginal.TOLERANCE < np.std(uncorrected)
+    assert np.std(gaps) < min(marginal.TOLERANCE, np.std(uncorrected) / 2)
 
 
 def test_the_effects_follow_their_exact_conditional_law():
@@ -99,16 +101,64 @@ def test_a_wrong_quadratic_is_noticed_and_the_effects_are_sampled(monkeypatch, w
     def spoil(affine):
         return replace(affine, slope=affine.slope + 0.05)
 
-    fit_quadratic, integrate_out = marginal._fit_quadratic, marginal.integrate_out
+    fit_quadratics, integrate_out = marginal._fit_quadratics, marginal.integrate_out
     if when == "before sampling":
-        monkeypatch.setattr(marginal, "_fit_quadratic", lambda *given: spoil(fit_quadratic(*given)))
+        monkeypatch.setattr(marginal, "_fit_quadratics", lambda *given: list(map(spoil, fit_quadratics(*given))))
     else:
         monkeypatch.setattr(
-            marginal, "integrate_out", lambda *given: replace(m := integrate_out(*given), affine=spoil(m.affine))
+            marginal,
+            "integrate_out",
+            lambda *given: [replace(m, affine=spoil(m.affine)) for m in integrate_out(*given)],
         )
     found = fit("bernoulli", draws=100)
     assert "could not be integrated out accurately" in repr(found)
     np.testing.assert_array_equal(found.draws("x"), fit("bernoulli", draws=100, exact=True).draws("x"))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_better_guide_leaves_the_posterior_as_it_was(name):
+    before, (after, found) = Program(model(name).specs[0]), integrated(name)
+    assert not np.allclose(before.spec.data["guide_zz0_0"], after.spec.data["guide_zz0_0"], rtol=0.01)
+    shared = found.affine.to_model(np.ones(after.shared))[: after.shared]
+    (old, old_effects), (new, new_effects) = on_the_grid(before, shared), on_the_grid(after, shared)
+    np.testing.assert_allclose(logsumexp(new, axis=0), logsumexp(old, axis=0), atol=1e-4)
+    np.testing.assert_allclose(
+        (softmax(new, 0) * new_effects).sum(0), (softmax(old, 0) * old_effects).sum(0), atol=1e-3
+    )
+
+
+def test_influence_by_slopes_is_the_covariance_with_the_log_likelihood():
+    posterior = fit("bernoulli").posteriors[0]
+    values = posterior.draws.stack(posterior.names)
+    exact = pointwise.influence(
+        posterior.spec, values, pointwise.log_likelihood(posterior.spec, posterior.shared), None
+    )
+    errors = np.linalg.norm(posterior.influence - exact, axis=0) / np.linalg.norm(exact, axis=0)
+    np.testing.assert_array_less(errors, 0.05)
+
+
+@pytest.mark.slow
+def test_the_papers_small_schools_are_integrated_out_although_their_sizes_nearly_fix_their_effects():
+    rng = np.random.default_rng(1)
+    data = simulate.school_sample(simulate.school_population(rng, schools=3200), rng, schools=400)
+    paper = SampleModel(SCHOOLS, data, TWO_STAGE, **MODELS["stratified"][1])
+    ours, sampled = (paper.fit(seed=1, draws=1000, exact=exact, progress=False) for exact in (False, True))
+    assert "integrated out numerically" in repr(ours)
+    same_posterior(ours, sampled)
+    ours, theirs = (found.posteriors[0].draws.effects for found in (ours, sampled))
+    assert np.abs((ours.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0)).max() < 0.12
+    assert np.mean(ours.std(axis=0) / theirs.std(axis=0)) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["native", "pymc"])
+def test_a_very_large_surveys_posterior_is_taken_as_normal_only_when_it_is(backend):
+    large = model("stratified", survey(clusters=12_000, most=4))
+    normal = large.fit(seed=1, chains=2, progress=False, backend=backend)
+    assert "taken as normal" in repr(normal)
+    if backend == "native":
+        assert "taken as normal" not in repr(fit("stratified"))
+        same_posterior(normal, large.fit(seed=1, chains=2, draws=500, tune=150, progress=False, exact=True))
 
 
 def test_rows_that_agree_are_computed_once():

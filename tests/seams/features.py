@@ -99,8 +99,9 @@ FEATURES = {
     "command": Feature(),
     "small areas": Feature(),
     "area level": Feature(),
+    "each": Feature(),
 }
-ROUTES = ("save and load", "refit", "command", "small areas", "area level")
+ROUTES = ("save and load", "refit", "command", "small areas", "area level", "each")
 # These bring the frame with them.
 OF_FRAMES = ("counts", "column of lines", "relative line", "neighbours", "small areas")
 # The pairs that are refused, and words of the refusal that name both.

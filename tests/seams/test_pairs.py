@@ -206,6 +206,21 @@ def test_the_area_level_model_takes_each_feature_or_refuses_it_by_name(case):
         assert not np.allclose(changed["mean"].estimate, found["mean"].estimate), name
 
 
+@cases("each")
+@pytest.mark.slow
+def test_a_part_of_many_agrees_with_analyse(case):
+    given = (
+        {"methods": case.methods, "tables": case.tables, "check": False, "progress": False} | SAMPLER | case.arguments
+    )
+    given |= {"frame": case.census.assign(land="A")} if "frame" in case else {}
+    found = samplemodel.analyse_each(
+        case.formula, case.data.assign(land="A"), case.design, each="land", jobs=1, **given
+    )
+    same(found.table, analysed(case).answer.summary())
+    for name, table in tables(found["A"]).items():
+        same(table, tables(analysed(case))[name], rtol=1e-5)
+
+
 @cases("command")
 def test_the_command_agrees_with_analyse(case, cli):
     case.data.to_csv("data.csv", index=False, float_format="%.17g")

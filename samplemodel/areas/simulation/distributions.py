@@ -7,6 +7,7 @@ import numpy as np
 
 from samplemodel.areas.frames.frame import Frame
 from samplemodel.areas.frames.observed import observed_counts
+from samplemodel.areas.simulation.condensed import Condensed, condensable
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.from_census import CensusBlock
 from samplemodel.areas.simulation.grouping import Grouping
@@ -33,9 +34,16 @@ class Distributions:
         self, parts: list[Part], frame: Frame, indicators: Sequence[Indicator], tasks: Tasks, national: bool
     ) -> None:
         self.parts, self.indicators = parts, list(indicators)
-        self.frame, self.notes = _thinned(frame, observed_counts(parts[0].spec.sample))
-        # A user's function need not be safe on several threads.
-        self.tasks = replace(tasks, cores=1) if any(isinstance(each, UserFunction) for each in indicators) else tasks
+        # A user's function need not be safe on several threads, and may want the units themselves.
+        own = any(isinstance(each, UserFunction) for each in indicators)
+        self.tasks, self.large = replace(tasks, cores=1) if own else tasks, condensable(parts[0], frame) & (not own)
+        self.condensed = [Condensed.of(part, frame, self.large, tasks) for part in parts] if self.large.any() else []
+        self.frame, self.notes = _thinned(frame, observed_counts(parts[0].spec.sample), ~self.large)
+        text = (
+            f"To save time, the outcomes of {self.large.sum():,} large clusters are drawn as distributions, and not "
+            "unit by unit. That lengthens an interval by up to about 3%."
+        )
+        self.notes += [Note(text, code="prediction.condensed")] * bool(self.condensed)
         areas, unsummed = np.arange(len(frame.areas)), [each for each in indicators if not isinstance(each, Average)]
         self.known = self._simulate([(areas, self.indicators), *[(0 * areas, unsummed)] * national])
 
@@ -46,11 +54,17 @@ class Distributions:
 
     def _simulate(self, wanted: list[tuple[Array, list[Indicator]]]) -> dict[tuple[Indicator, bytes], Array]:
         frame, cells = self.frame, self.frame.cells
-        area, weight = np.repeat(frame.piece_area[cells.piece], cells.count), np.repeat(cells.weight, cells.count)[None]
-        lines = None if cells.line is None else np.repeat(cells.line, cells.count)
+        count = cells.count * ~self.large[cells.units.cluster]
+        area, weight = np.repeat(frame.piece_area[cells.piece], count), np.repeat(cells.weight, count)[None]
+        lines, units = None if cells.line is None else np.repeat(cells.line, count), len(area)
+        points = self.condensed[0].points() if self.condensed else np.empty(0, dtype=int)
+        alike = [(np.flatnonzero(points == each), each) for each in np.unique(points)]
+        area = np.concatenate(
+            [area, *(frame.piece_area[self.condensed[0].pieces[some]].repeat(n) for some, n in alike)]
+        )
         groupings = [(Grouping(group_of_area[area]), indicators) for group_of_area, indicators in wanted]
         at_once = max(_VALUES_AT_ONCE // len(area), _FEWEST_DRAWS)
-        plan = frame.blocks(np.ones(len(frame.labels), dtype=bool), len(frame.labels), TILE // min(at_once, 32))
+        plan = frame.blocks(~self.large, len(frame.labels), TILE // min(at_once, 32))
         census = [
             [CensusBlock(part, frame, chosen, self.tasks.generator(2, number)) for number, chosen in enumerate(plan)]
             for part in self.parts
@@ -59,9 +73,15 @@ class Distributions:
 
         def task(number: int, rng: np.random.Generator) -> list[Array]:
             k, span = spans[number]
-            y = _populations(self.parts[k].take(span), census[k], len(area), rng)
+            y, weights = _populations(self.parts[k].take(span), census[k], units, rng), weight
+            if alike:
+                drawn = [
+                    (y, np.broadcast_to(weight, y.shape)),
+                    *(self.condensed[k].draw(span, *some, rng) for some in alike),
+                ]
+                y, weights = map(np.hstack, zip(*drawn, strict=True))
             return [
-                each for grouping, indicators in groupings for each in grouping.values(indicators, y, weight, lines)
+                each for grouping, indicators in groupings for each in grouping.values(indicators, y, weights, lines)
             ]
 
         keys = [(each, groups.astype(np.int64).tobytes()) for groups, indicators in wanted for each in indicators]
@@ -80,10 +100,10 @@ def _populations(part: Part, census: list[CensusBlock], units: int, rng: np.rand
     return y
 
 
-def _thinned(frame: Frame, sampled: Array) -> tuple[Frame, list[Note]]:
+def _thinned(frame: Frame, sampled: Array, simulated: Array) -> tuple[Frame, list[Note]]:
     """A very large census with fewer units in each cell, who stand for more people. `sampled` is by sampled cluster."""
     cells, seen = frame.cells, np.r_[sampled, 0][frame.position]
-    if cells.count.sum() <= _MOST_UNITS:
+    if frame.count[simulated].sum() <= _MOST_UNITS:
         return frame, []
     area, cluster = frame.piece_area[cells.piece], cells.units.cluster
     by_area = np.maximum(_KEPT_PER_SAMPLED * np.bincount(frame.piece_area, seen[frame.piece_cluster]), _KEPT_IN_AREA)

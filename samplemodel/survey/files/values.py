@@ -30,6 +30,7 @@ _FORMS = {
 _WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})(\.0*)?", re.ASCII)
 _WHOLE_CODE = re.compile(r"-?\d+(\.0{0,2})?", re.ASCII)
 _PADDED = re.compile(r"0\d+|\d{16,}")
+_PLAIN = r"^-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?$"
 _TWO_CAPITALS = re.compile("[A-Z]{2}")
 _ROUNDED_ID = re.compile(r"\d([.,]\d{1,7})?E\+(1[1-9]|[2-9]\d)")
 _CELLS_EXAMINED = 2000
@@ -109,7 +110,9 @@ def _is_country_code(cells: Iterable[str]) -> bool:
 
 def cell_notes(before: pd.Series, after: pd.Series, role: str | None) -> list[Note]:
     """Warnings about text that may not mean what it was read as."""
-    if pd.api.types.infer_dtype(before) != "string":
+    if (role == "number" and after.dtype.kind in "if" and not after.hasnans) or pd.api.types.infer_dtype(
+        before
+    ) != "string":
         return []
     name, cells, notes = before.name, [_clean(cell) for cell in before.dropna().unique()[:_CELLS_EXAMINED]], []
     if _is_country_code(cells):
@@ -130,8 +133,29 @@ def cell_notes(before: pd.Series, after: pd.Series, role: str | None) -> list[No
     return notes
 
 
+def _plain_numbers(column: pd.Series, rule: Rule) -> pd.Series | None:
+    """At once, for the usual column of numbers that can be read in only one way, and have no codes among them."""
+    import pyarrow
+    from pyarrow import compute
+
+    marks = {rule.decimal} if rule.decimal else set(rule.file_marks) - {"?"}
+    if rule.role not in ("number", None) or rule.codes or marks != {"."}:
+        return None
+    cells = pyarrow.array(column, pyarrow.string(), from_pandas=True)
+    if cells.null_count or not compute.all(compute.match_substring_regex(cells, _PLAIN)).as_py():
+        return None
+    return _typed(np.array(cells.cast(pyarrow.float64())), column)
+
+
+def _typed(values: Any, column: pd.Series) -> pd.Series:
+    whole = np.all((values == np.round(values)) & (np.abs(values) < 2**53))
+    return pd.Series(values.astype(np.int64 if whole else float), column.index, name=str(column.name))
+
+
 def convert(column: pd.Series, rule: Rule) -> pd.Series:
     """A column of text as numbers, or as trimmed text. Only its distinct cells are looked at."""
+    if (plain := _plain_numbers(column, rule)) is not None:
+        return plain
     name, (place, distinct) = str(column.name), pd.factorize(column.fillna(""))
     cells, absent = [_clean(cell) for cell in distinct.tolist()], MISSING | {str(code).strip() for code in rule.codes}
     if rule.role in ("id", "category") and "NA" not in rule.codes and _is_country_code(cells):
@@ -176,8 +200,7 @@ def convert(column: pd.Series, rule: Rule) -> pd.Series:
             )
         return as_text()
     values[np.isin(values, codes)] = np.nan
-    whole = np.all((values[place] == np.round(values[place])) & (np.abs(values[place]) < 2**53))
-    return pd.Series(values[place].astype(np.int64 if whole else float), column.index, name=name)
+    return _typed(values[place], column)
 
 
 def coded_cells(before: pd.Series, after: pd.Series) -> bool:

@@ -1,39 +1,34 @@
-"""The census likelihood's two variance scores for a random intercept, as estimating functions for `el`."""
+"""What the census likelihood's two variance scores need of each cluster, for a random intercept and for `el`."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from samplemodel.core.arrays import Array
-from samplemodel.survey.scaling import Weights
+from samplemodel.survey.sample import Sample
 from samplemodel.weighted.census.units import UnitSampling, evident_cells, working_unit_weights
-from samplemodel.weighted.coordinates import Coordinates
+from samplemodel.weighted.intercept import Moments, outer
 
 
 class VarianceScores:
-    """With a cluster's size N, mean residual r̄, the design variance V of r̄, and within sum of squares W, let
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.weight = sample, working_unit_weights(sample)
+        self.cells, self.notes = evident_cells(sample)
 
-        B = r̄² - V - σ²/N - τ²    and    a = N/(1 + N τ²/σ²).
-
-    The scores of τ² and σ² are proportional to a²B and W - (N - 1)σ² + a²B/N. At a working value of τ²/σ² they are
-    c'Fc - L(τ², σ²), for the contrast c = (-β, 1).
-    """
-
-    def __init__(self, coordinates: Coordinates, weights: Weights) -> None:
-        sample, level = coordinates.sample, coordinates.sample.clusters
-        data, change = np.column_stack([coordinates.X, coordinates.y]), weights.unit / sample.unit_weight
-        cells, self.notes = evident_cells(sample)
-        units = UnitSampling.of(level, np.ones((len(data), 1)), data, working_unit_weights(sample), change, cells)
-        self.sizes, means = level.sum(units.weight), level.mean(data, units.weight)
-        sizes, centred = self.sizes[:, None, None], data - means[level.index]
-        noise = level.products(units.noise[0], units.noise[0], units.excess) / sizes**2
-        self.between = means[:, :, None] * means[:, None, :] - noise
-        self.within = level.products(centred, centred, units.weight) + sizes * noise
-
-    def at(self, ratio: float) -> tuple[Array, Array]:
-        """Each cluster's F as (2, terms + 1, terms + 1), and its L as (2, 2)."""
-        sizes = self.sizes
-        on_between = (sizes / (1 + sizes * ratio))[:, None] ** 2 * np.column_stack([np.ones(len(sizes)), 1 / sizes])
-        forms = on_between[:, :, None, None] * self.between[:, None]
-        forms[:, 1] += self.within
-        loadings = on_between[:, :, None] * np.column_stack([np.ones(len(sizes)), 1 / sizes])[:, None]
-        loadings[:, 1, 1] += sizes - 1
-        return forms, loadings
+    def moments(self, data: Array, unit_weights: Array) -> Moments:
+        """Under each row of `unit_weights`, with the design variance of the means that `UnitSampling` estimates."""
+        level, changes = self.sample.clusters, unit_weights / self.sample.unit_weight
+        design = np.where(level.counts[level.index] > 1, self.weight, 1.0)
+        census = Moments.of(level, data, weight := design * changes)
+        sizes = census.sizes[:, :, None, None]
+        if self.cells is None:
+            # For an intercept alone, the share of an error's variance that its residual keeps has a closed form.
+            share = weight / census.sizes[:, level.index]
+            kept = 1 - 2 * share + level.sum(share**2, axis=1)[:, level.index]
+            of_noise = Moments.of(level, data, weight * (design - 1) * (kept > 1e-8) / np.maximum(kept, 1e-8))
+            gap = of_noise.means - census.means
+            noise = of_noise.within + outer(gap * of_noise.sizes[:, :, None], gap)
+        else:
+            each = (UnitSampling.of(level, np.ones((len(data), 1)), data, self.weight, c, self.cells) for c in changes)
+            noise = np.array([level.products(units.noise[0], units.noise[0], units.excess) for units in each])
+        return replace(census, within=census.within + noise / sizes, noise=noise / sizes**2)

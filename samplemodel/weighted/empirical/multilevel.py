@@ -1,6 +1,6 @@
 """Oğuz-Alper and Berger's empirical likelihood estimator of a random-intercept model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -28,6 +28,7 @@ from samplemodel.weighted.empirical.profile import ProfileRatio
 from samplemodel.weighted.empirical.reference import Reference
 from samplemodel.weighted.empirical.solver import Constraints, calibrate, known_totals, recalibrate
 from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate
+from samplemodel.weighted.intercept import Moments, outer, score_weights, solve_intercept
 from samplemodel.weighted.result import Profile, Solution, WeightedResult
 
 
@@ -104,26 +105,26 @@ class _Equations:
     Parameters are in reported units.
     """
 
-    def __init__(self, coordinates: Coordinates, weights: Weights, scores: VarianceScores) -> None:
-        """`weights` are scaled, for the coefficients' equations."""
-        sample, clusters = coordinates.sample, coordinates.sample.clusters
-        data, weight = np.column_stack([coordinates.X, coordinates.y]), weights.cumulative[0]
-        self.sizes, self.to_natural, self.scores = clusters.sum(weights.unit), coordinates.to_natural(), scores
-        self.origin = coordinates.natural(np.zeros(len(self.to_natural)))
-        self.to_standard = np.linalg.inv(self.to_natural)
-        means = clusters.mean(data, weights.unit)
-        data -= means[clusters.index]
-        self.weight, self.means, self.psus, self.psu = weight, means, sample.psus, sample.psus.of
-        self.within = self.total(clusters.products(data, data, weights.unit))
+    def __init__(
+        self, coordinates: Coordinates, weight: Array, scaled: Moments, census: Moments, ratios: tuple[float, float]
+    ) -> None:
+        """For one set of weights. `ratios` are the working τ²/σ² of the coefficients' equations and the variances'."""
+        assert census.noise is not None
+        self.to_natural, self.psus = coordinates.to_natural(), coordinates.sample.psus
+        self.origin, self.to_standard = (
+            coordinates.natural(np.zeros(len(self.to_natural))),
+            np.linalg.inv(self.to_natural),
+        )
+        self.weight, self.means, self.psu = weight, scaled.means[0], self.psus.of
+        self.within, self.gain = self.total(scaled.within[0]), scaled.sizes[0] / (1 + scaled.sizes[0] * ratios[0])
+        on_between, loadings = score_weights(census.sizes[0], ratios[1])
+        forms = on_between[:, :, None, None] * (outer(census.means[0], census.means[0]) - census.noise[0])[:, None]
+        forms[:, 1] += census.within[0]
+        self.forms, self.loadings = self.total(forms), self.total(loadings)
 
     def total(self, values: Array) -> Array:
         """Weighted sums over the clusters of each PSU."""
         return self.psus.totals((values.T * self.weight).T)
-
-    def set_working(self, for_coefficients: float, for_variances: float) -> None:
-        """The ratios of the between to the within variance by which each set of equations weights the clusters."""
-        self.gain = self.sizes / (1 + self.sizes * for_coefficients)
-        self.forms, self.loadings = map(self.total, self.scores.at(for_variances))
 
     def _values(self, contrast: Array, components: Array) -> Array:
         inside = (self.within.reshape(-1, len(contrast)) @ contrast).reshape(self.within.shape[:-1])
@@ -170,35 +171,57 @@ def _replicate_mass(psus: Psus, replicate: Array, full: Array) -> Array:
     return np.where(empty, left[stratum], mass)
 
 
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """What the replicates of one response share. `working` is the ratio of the user's working variances."""
+
+    coordinates: Coordinates
+    scores: VarianceScores
+    scaling: str
+    working: float | None
+
+    def moments(self, sets: Sequence[Weights]) -> tuple[Array, Moments, Moments]:
+        """The clusters' weights, and their moments for the coefficients and for the variances."""
+        data, scaled = np.column_stack([self.coordinates.X, self.coordinates.y]), [w.scaled(self.scaling) for w in sets]
+        return (
+            np.array([each.cumulative[0] for each in scaled]),
+            Moments.of(self.coordinates.sample.clusters, data, np.array([each.unit for each in scaled])),
+            self.scores.moments(data, np.array([each.unit for each in sets])),
+        )
+
+    def refit(self, u: Array, start: float, sets: Sequence[Weights]) -> Array:
+        """A row of estimates for each set, or of NaN. `u` has the PSUs' multipliers."""
+        weight, scaled, census = self.moments(sets)
+        found, converged = solve_intercept(
+            weight * u[self.coordinates.sample.psus.of], scaled, census, start, self.working
+        )
+        return np.array([self.coordinates.natural(each) for each in np.where(converged[:, None], found, np.nan)])
+
+
 def _solve(
     scaling: str, variances: Any, known: dict[str, float], sample: Sample, weights: Weights, full: Any
 ) -> Solution:
-    psus, coordinates = sample.psus, full.warm[0] if full else Coordinates(sample)
-    scores = VarianceScores(coordinates, weights)
-    equations = _Equations(coordinates, weights.scaled(scaling), scores)
-    if not equations.weight @ (equations.sizes - 1) > 0:
-        raise InputError("The unit weights sum to less than 1 in a typical cluster. Use scaling='effective'.")
-    constraints = _constraints(sample, weights, known)
+    psus, constraints = sample.psus, _constraints(sample, weights, known)
     if full:
+        problem, of_sample, u, ratio = full.warm
         mass = _replicate_mass(psus, weights.levels[-1], sample.clusters.weight)
-        u = recalibrate(full.warm[1], full.warm[2], mass, constraints.values) if known else full.warm[2]
-    else:
-        best = calibrate(constraints, list(known))
-        u = best.u
+        theta = problem.refit(recalibrate(of_sample, u, mass, constraints.values) if known else u, ratio, [weights])[0]
+        return Solution(theta, converged=bool(np.isfinite(theta).all()))
 
-    ratio, converged = 0.2, False
-    for iteration in range(500):
-        equations.set_working(ratio if variances is None else variances[0] / variances[1], ratio)
-        theta = equations.root(u)[0]
-        step = max(theta[-2], 0) / theta[-1] - ratio
-        if converged := abs(step) < 1e-10 * (1 + ratio):
-            break
-        ratio += step if iteration < 30 else step / 2
+    working = None if variances is None else variances[0] / variances[1]
+    problem = _Problem(Coordinates(sample), VarianceScores(sample), scaling, working)
+    weight, scaled, census = problem.moments([weights])
+    if not weight[0] @ (scaled.sizes[0] - 1) > 0:
+        raise InputError("The unit weights sum to less than 1 in a typical cluster. Use scaling='effective'.")
+    best, scores = calibrate(constraints, list(known)), problem.scores
+    (standard,), (converged,) = solve_intercept(weight * best.u[psus.of], scaled, census, 0.2, working)
+    if np.isnan(standard).any():
+        raise InputError("Under these weights the terms are collinear. Drop a term, or check the weights.")
+    theta, ratio = problem.coordinates.natural(standard), max(standard[-2], 0) / standard[-1]
+    equations = _Equations(
+        problem.coordinates, weight[0], scaled, census, (ratio if working is None else working, ratio)
+    )
     estimates = np.r_[theta[:-2], max(theta[-2], 0), theta[-1]]
-    if full:
-        if np.linalg.cond(equations.moments(u)[:, :-1]) > 1e13:
-            raise np.linalg.LinAlgError("The weighted design matrix is singular.")
-        return Solution(theta, converged=converged)
 
     profile, notes = ProfileRatio(equations, constraints, best), list(scores.notes)
     if theta[-2] <= 0:
@@ -221,10 +244,11 @@ def _solve(
         influence,
         notes,
         facts,
-        converged,
+        bool(converged),
         profile=Profile(inference.intervals, inference.test),
-        warm=(coordinates, constraints, u),
+        warm=(problem, constraints, best.u, ratio),
         untruncated=theta,
+        refit=None if known else partial(problem.refit, best.u, ratio),
     )
 
 

@@ -1,4 +1,4 @@
-"""A digest of a study's definition, so that a run is resumed only under the settings that began it."""
+"""A digest of a run's definition, so that it is resumed only under the settings that began it."""
 
 import dataclasses
 import functools

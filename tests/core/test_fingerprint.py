@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from samplemodel.simulate.fingerprint import fingerprint
+from samplemodel.core.fingerprint import fingerprint
 
 
 def defined(code, **names):
