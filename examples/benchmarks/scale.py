@@ -15,7 +15,6 @@ import subprocess
 import sys
 import time
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,9 +47,9 @@ def bayesian(data: pd.DataFrame) -> pd.DataFrame:
     return SampleModel(FORMULA, data, DESIGN, unit_selection=None).fit(seed=1, progress=False).summary()
 
 
-def stratified(data: pd.DataFrame, **sampler: int) -> pd.DataFrame:
+def stratified(data: pd.DataFrame) -> pd.DataFrame:
     model = SampleModel(FORMULA, data, DESIGN, unit_selection=StratifiedPropensity("stratum"))
-    return model.fit(seed=1, progress=False, **sampler).summary()
+    return model.fit(seed=1, progress=False).summary()
 
 
 def bernoulli(data: pd.DataFrame) -> pd.DataFrame:
@@ -65,8 +64,7 @@ CASES = {
     "pml-three-levels": (lambda data: pml(f"y ~ {TERMS} + (1 | country/school)", data, THREE_LEVELS).summary(), FULL),
     "sample-model": (bayesian, FULL),
     "sample-model-by-pupils": (bayesian, [(500, 10), (500, 100)]),
-    "stratified": (stratified, [(200, 30), (2_000, 30)]),
-    "stratified-short": (partial(stratified, draws=150, tune=100), FULL),
+    "stratified": (stratified, FULL),
     "bernoulli": (bernoulli, [(200, 30), (2_000, 30)]),
 }
 

@@ -21,8 +21,9 @@ _BLOCK_CELLS = 2_000_000
 _SIZE_POINTS = 8
 # Evaluations of the density that influence values may take, and the fewest and most draws over which to spread them.
 _EVALUATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 16_000, 400, 4000
-# Where slopes serve instead: the fewest draws, and those for each parameter.
-_SLOPE_DRAWS, _DRAWS_A_SLOPE = 100, 4
+# Where slopes serve instead, their error falls with draws times clusters. They take this many, and more draws than
+# parameters by this factor.
+_SLOPE_CELLS, _DRAWS_A_SLOPE = 150_000, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +144,9 @@ def influence(
             return None
         rules = _rules(spec, shared, precise=False)
         count = min(len(shared), int(np.clip(_EVALUATIONS // _node_count(rules), _FEWEST_DRAWS, _MOST_DRAWS)))
-        wanted = max(_SLOPE_DRAWS, _DRAWS_A_SLOPE * values.shape[1])
-        by_slopes = len(spec.sample.levels[-1]) >= FEWEST_CLUSTERS and wanted < count
+        clusters = len(spec.sample.levels[-1])
+        wanted = max(_SLOPE_CELLS // clusters, _DRAWS_A_SLOPE * values.shape[1])
+        by_slopes = clusters >= FEWEST_CLUSTERS and wanted < count
         count = wanted if by_slopes else count
         kept = np.arange(count) * len(shared) // count
         if by_slopes:

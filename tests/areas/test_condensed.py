@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import quick
+from scipy import special
 
 from samplemodel import Relative
 from samplemodel.areas.simulation import condensed
@@ -11,7 +12,9 @@ from samplemodel.areas.target import read_targets
 from samplemodel.areas.unit_level import predict
 from samplemodel.population.question import Question
 
-pytestmark = pytest.mark.expects("contradicts", "straight line", "not linear", "more alike", "differs")
+pytestmark = pytest.mark.expects(
+    "only 12 clusters", "contradicts", "straight line", "not linear", "more alike", "differs"
+)
 
 
 def files():
@@ -55,12 +58,28 @@ def test_every_indicator_has_the_same_law(model, line, given, monkeypatch):
 
 
 def test_the_tabulated_shape_has_the_mixtures_quantiles():
-    from scipy import special
-
     predictor = np.random.default_rng(0).exponential(size=3000) ** 2
     predictor -= predictor.mean()
-    sds = np.array([0.3, 1, 30])
-    for sd, shape in zip(sds, condensed._shapes(predictor, np.full(3000, 1 / 3000), sds), strict=True):
-        quantiles = shape[120:361:20] * np.sqrt(predictor.var() + sd**2)
+    share = np.full(3000, 1 / 3000)
+    for sd in (0.3, 1, 30):
+        bins = condensed.Bins.of(predictor, share, share**2, sd)
+        quantiles = bins.shape(sd)[120:361:20] * np.sqrt(predictor.var() + sd**2)
         reached = special.ndtr((quantiles[:, None] - predictor) / sd).mean(axis=1)
         np.testing.assert_allclose(reached, special.ndtr(condensed._SCORES[120:361:20]), atol=0.004)
+
+
+@pytest.mark.parametrize("law", ["normal", "exponential"])
+def test_the_weights_vary_as_a_finite_populations_shares(law):
+    """Where a large survey knows the parameters, this is all of a Gini coefficient's error."""
+    predictor = getattr(np.random.default_rng(0), law)(size=2000)
+    share = 1 + 2.0 * (predictor < 0.5)
+    share /= share.sum()
+    predictor -= share @ predictor
+    bins, edges = condensed.Bins.of(predictor, share, share**2, 1.0), np.linspace(-2.5, 3.5, 40)
+    dispersion, steadying = bins.noise(edges)
+
+    below = special.ndtr(edges * bins.sd(1.0) - predictor[:, None])
+    variance = dispersion * np.diff(share @ below, prepend=0, append=1)
+    steady = np.eye(41) - variance[:, None] * steadying @ steadying.T
+    cumulative = np.tril(np.ones((40, 41))) @ steady
+    np.testing.assert_allclose(cumulative**2 @ variance, share**2 @ (below * (1 - below)), rtol=0.03)

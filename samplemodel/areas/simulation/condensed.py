@@ -27,6 +27,8 @@ _SPACING, _STEP = 0.3, 16
 # The shape is tabulated at these normal scores, and for this many sizes of the errors beside the predictors' spread.
 _SCORES, _RATIOS = np.linspace(-6, 6, 481), 7
 _MOST_BINS = 400
+# The predictors are fixed, which steadies the points' weights. That is allowed for in this many directions.
+_DIRECTIONS = 6
 
 
 def condensable(part: Part, frame: Frame) -> Array:
@@ -43,20 +45,71 @@ def condensable(part: Part, frame: Frame) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Condensed:
-    """Under one imputation, for some `pieces` of the frame. `people` and `effective` are their weighted sizes.
+class Bins:
+    """A piece's centred predictors: the bins' `values`, their `share` of people, and the sums of units' squared shares.
 
-    `mean`, `sd` and `noise` (the errors' part of the variance) are (draws, pieces). `shapes` has rows of standardised
-    quantiles at `_SCORES`, and `shape` says which row serves.
+    `error_sd` is the errors' usual size beside them.
+    """
+
+    values: Array
+    share: Array
+    squares: Array
+    error_sd: float
+
+    @classmethod
+    def of(cls, predictor: Array, share: Array, squares: Array, error_sd: float) -> "Bins":
+        step = max(error_sd / 5, np.ptp(predictor) / _MOST_BINS)
+        place, past = np.divmod((predictor - predictor.min()) / step, 1)
+        below, size = place.astype(int), int(place.max()) + 2
+        # Each unit is split between the two nearest bins, which keeps the mean.
+        share, squares = (
+            np.bincount(below, each * (1 - past), size) + np.bincount(below + 1, each * past, size)
+            for each in (share, squares)
+        )
+        return cls(predictor.min() + step * np.arange(size), share, squares, error_sd)
+
+    def sd(self, error_sd: float) -> float:
+        return float(np.sqrt(self.share @ self.values**2 + error_sd**2))
+
+    def shape(self, error_sd: float) -> Array:
+        """The standardised quantiles, at `_SCORES`, of a predictor plus a normal error."""
+        step = self.values[1] - self.values[0]
+        reach = int(np.ceil(7 * error_sd / step))
+        offsets = np.arange(-reach, reach + 2) - 0.5
+        density = np.convolve(self.share, np.diff(special.ndtr(offsets * step / error_sd)))
+        ends = self.values[0] + step * (np.arange(len(density)) - reach + 0.5)
+        scores = special.ndtri(np.clip(np.cumsum(density), 1e-12, 1 - 1e-12))
+        return np.interp(_SCORES, scores, ends) / self.sd(error_sd)
+
+    def noise(self, edges: Array) -> tuple[Array, Array]:
+        """How the shares of people between standardised `edges` vary from one population to another.
+
+        With p a unit's chances of the classes and s its share, their covariance is Σ s² (diag p − pp'). The first term
+        is that of independent classes: this gives each one's variance over its mean, v / m. The second is of low rank:
+        this gives B such that subtracting diag(v) BB' of the independent deviations leaves the right covariance.
+        """
+        reached = special.ndtr((edges * self.sd(self.error_sd) - self.values[:, None]) / self.error_sd)
+        chances = np.diff(reached, prepend=0, append=1) + 1e-14
+        variance = self.squares @ chances
+        _, singular, directions = np.linalg.svd(chances * np.sqrt(self.squares[:, None] / variance), False)
+        found = directions.T * np.sqrt((1 - np.sqrt(1 - np.minimum(singular**2, 1))) / variance[:, None])
+        return variance / (self.share @ chances), np.pad(found, ((0, 0), (0, _DIRECTIONS)))[:, :_DIRECTIONS]
+
+
+@dataclass(frozen=True, eq=False)
+class Condensed:
+    """Under one imputation, for some `pieces` of the frame, which hold so many `people`.
+
+    `mean` and `sd` are (draws, pieces). `shapes` has rows of standardised quantiles at `_SCORES`, and `shape` says
+    which row serves.
     """
 
     part: Part
     pieces: Array
     people: Array
-    effective: Array
+    bins: Array
     mean: Array
     sd: Array
-    noise: Array
     shapes: Array
     shape: Array
 
@@ -74,29 +127,46 @@ class Condensed:
             errors = np.broadcast_to(draws.at(clusters, effects).residual_sd, means.shape)
             for k, (start, stop) in enumerate(zip(starts, [*starts[1:], len(cells)], strict=True)):
                 found.append(_piece(cells.take(slice(start, stop)), beta, products, means[:, k], errors[:, k]))
-        pieces, people, effective, mean, sd, noise, shapes, shape = (
-            np.array(each) for each in zip(*found, strict=True)
-        )
+        pieces, people, bins, mean, sd, shapes, shape = (np.array(each) for each in zip(*found, strict=True))
         shape = shape.T + _RATIOS * np.arange(len(pieces))
-        return cls(part, pieces, people, effective, mean.T, sd.T, noise.T, np.concatenate(shapes), shape)
+        return cls(part, pieces, people, bins, mean.T, sd.T, np.concatenate(shapes), shape)
 
-    def points(self) -> Array:
-        """How many each piece needs. At the centre they lie √(2π) `_WIDENING` / their number apart."""
+    def counts(self) -> Array:
+        """How many points each piece needs. At the centre they lie √(2π) `_WIDENING` / their number apart."""
         needed = np.sqrt(2 * np.pi) * _WIDENING * self.sd.mean(axis=0) / (_SPACING * self.mean.std(axis=0))
-        return _STEP * np.ceil(np.clip(needed, 2 * _STEP, 4 * self.effective) / _STEP).astype(int)
+        most = [4 / each.squares.sum() for each in self.bins]
+        return _STEP * np.ceil(np.clip(needed, 2 * _STEP, most) / _STEP).astype(int)
 
-    def draw(self, span: slice, members: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Outcomes and weights as (draws, points), with `count` increasing ones for each of the pieces `members`."""
-        mean, sd, noise, shape = (each[span][:, members, None] for each in (self.mean, self.sd, self.noise, self.shape))
+
+class Points:
+    """Draws `count` increasing outcomes, with their weights, for each of the pieces `members`."""
+
+    def __init__(self, condensed: Condensed, members: Array, count: int) -> None:
+        self.condensed, self.members, self.count = condensed, members, count
+        between = _WIDENING * special.ndtri(np.arange(1, count) / count)
+        noises = [
+            condensed.bins[k].noise(np.interp(between, _SCORES, condensed.shapes[k * _RATIOS + _RATIOS // 2]))
+            for k in members
+        ]
+        self.dispersion, self.steadying = (np.array(each) for each in zip(*noises, strict=True))
+        # A weight is part of its own excess. This gives back what that would take from its mean.
+        self.unbiased = 1 + self.dispersion**2 * np.sum(self.steadying**2, axis=2)
+
+    def draw(self, span: slice, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Outcomes and weights as (draws, points)."""
+        whole, count = self.condensed, self.count
+        mean, sd, shape = (each[span][:, self.members, None] for each in (whole.mean, whole.sd, whole.shape))
         standard = special.ndtri((np.arange(count) + rng.uniform(1e-3, 1 - 1e-3, (len(mean), 1, 1))) / count)
         scores, mass = _WIDENING * standard, special.softmax((1 - _WIDENING**2) * standard**2 / 2, axis=-1)
         column = np.interp(scores, _SCORES, np.arange(len(_SCORES))).round().astype(np.intp)
-        y = mean + sd * self.shapes.take(shape * len(_SCORES) + column)
-        # Only the errors are random, so the units count as more than they are.
-        weight = rng.standard_gamma(self.effective[members, None] / noise * mass)
-        weight *= self.people[members, None] / weight.sum(axis=-1, keepdims=True)
-        y, transform = y.reshape(len(y), -1), self.part.spec.transform
-        return transform.inverse(y, self.part.draws.take(span)) if transform else y, weight.reshape(y.shape)
+        y = (mean + sd * whole.shapes.take(shape * len(_SCORES) + column)).reshape(len(mean), -1)
+
+        weight = rng.standard_gamma(mass / self.dispersion) * self.dispersion
+        excess = (weight - mass).swapaxes(0, 1) @ self.steadying @ self.steadying.swapaxes(1, 2)
+        weight *= np.maximum(self.unbiased - self.dispersion * excess.swapaxes(0, 1), 0)
+        weight *= whole.people[self.members, None] / weight.sum(axis=-1, keepdims=True)
+        transform = whole.part.spec.transform
+        return transform.inverse(y, whole.part.draws.take(span)) if transform else y, weight.reshape(y.shape)
 
 
 def _piece(cells: Cells, beta: Array, products: Array, effect: Array, error_sd: Array) -> tuple:
@@ -106,31 +176,12 @@ def _piece(cells: Cells, beta: Array, products: Array, effect: Array, error_sd: 
     centre = share @ X
     X -= centre
     explained = np.maximum(products @ ((X.T * share) @ X).ravel(), 0)
-    variance, predictor = explained + error_sd**2, X @ beta.mean(axis=0)
+    sd, predictor = np.sqrt(explained + error_sd**2), X @ beta.mean(axis=0)
 
     # The shape depends on the errors' size beside the predictors', which differs a little between draws.
     ratio = np.log(error_sd**2 * (share @ predictor**2 + 1e-300) / (explained + 1e-300)) / 2
     ratios = np.linspace(np.quantile(ratio, 0.02), np.quantile(ratio, 0.98), _RATIOS)
     nearest = np.searchsorted((ratios[1:] + ratios[:-1]) / 2, ratio)
-    sizes, shapes = (people.sum(), 1 / np.sum(share**2 / cells.count)), _shapes(predictor, share, np.exp(ratios))
-    return cells.piece[0], *sizes, beta @ centre + effect, np.sqrt(variance), error_sd**2 / variance, shapes, nearest
-
-
-def _shapes(predictor: Array, share: Array, error_sds: Array) -> Array:
-    """The standardised quantiles of the centred `predictor` plus a normal error of each size, as rows."""
-    step = max(error_sds.min() / 4, np.ptp(predictor) / _MOST_BINS)
-    # Each unit is split between the two nearest bins, which keeps the mean.
-    place, past = np.divmod((predictor - predictor.min()) / step, 1)
-    mass = (
-        np.r_[np.bincount(place.astype(int), share * (1 - past)), 0]
-        + np.r_[0, np.bincount(place.astype(int), share * past)]
-    )
-    binned, shapes = predictor.min() + step * np.arange(len(mass)), []
-    for sd in error_sds:
-        reach = int(np.ceil(7 * sd / step))
-        offsets = np.arange(-reach, reach + 2) - 0.5
-        density = np.convolve(mass, np.diff(special.ndtr(offsets * step / sd)))
-        ends = binned[0] + step * (np.arange(len(density)) - reach + 0.5)
-        scores = special.ndtri(np.clip(np.cumsum(density), 1e-12, 1 - 1e-12))
-        shapes.append(np.interp(_SCORES, scores, ends) / np.sqrt(mass @ binned**2 + sd**2))
-    return np.array(shapes)
+    bins = Bins.of(predictor, share, share**2 / cells.count, np.exp(ratios[_RATIOS // 2]))
+    shapes = [bins.shape(each) for each in np.exp(ratios)]
+    return cells.piece[0], people.sum(), bins, beta @ centre + effect, sd, shapes, nearest

@@ -7,7 +7,7 @@ import numpy as np
 
 from samplemodel.areas.frames.frame import Frame
 from samplemodel.areas.frames.observed import observed_counts
-from samplemodel.areas.simulation.condensed import Condensed, condensable
+from samplemodel.areas.simulation.condensed import Condensed, Points, condensable
 from samplemodel.areas.simulation.effects import Part
 from samplemodel.areas.simulation.from_census import CensusBlock
 from samplemodel.areas.simulation.grouping import Grouping
@@ -57,11 +57,12 @@ class Distributions:
         count = cells.count * ~self.large[cells.units.cluster]
         area, weight = np.repeat(frame.piece_area[cells.piece], count), np.repeat(cells.weight, count)[None]
         lines, units = None if cells.line is None else np.repeat(cells.line, count), len(area)
-        points = self.condensed[0].points() if self.condensed else np.empty(0, dtype=int)
+        points = self.condensed[0].counts() if self.condensed else np.empty(0, dtype=int)
         alike = [(np.flatnonzero(points == each), each) for each in np.unique(points)]
         area = np.concatenate(
             [area, *(frame.piece_area[self.condensed[0].pieces[some]].repeat(n) for some, n in alike)]
         )
+        drawers = [[Points(each, *some) for some in alike] for each in self.condensed]
         groupings = [(Grouping(group_of_area[area]), indicators) for group_of_area, indicators in wanted]
         at_once = max(_VALUES_AT_ONCE // len(area), _FEWEST_DRAWS)
         plan = frame.blocks(~self.large, len(frame.labels), TILE // min(at_once, 32))
@@ -77,7 +78,7 @@ class Distributions:
             if alike:
                 drawn = [
                     (y, np.broadcast_to(weight, y.shape)),
-                    *(self.condensed[k].draw(span, *some, rng) for some in alike),
+                    *(each.draw(span, rng) for each in drawers[k]),
                 ]
                 y, weights = map(np.hstack, zip(*drawn, strict=True))
             return [
