@@ -11,6 +11,7 @@ from samplemodel.survey.replication import Replication
 # Users receive these and never build them, so their constructors are no part of the interface.
 RECEIVED = {
     *(
+        "Analyses",
         "Analysis",
         "AreaDiagnostics",
         "CalibratedResult",

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
 from samplemodel import Design
@@ -79,3 +80,9 @@ def assert_recovers(table, truth, error):
 
 def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False, **options)
+
+
+def cases(values, slow):
+    """For `parametrize`, with those in `slow` marked so."""
+    assert set(slow) <= set(values)
+    return [pytest.param(value, marks=[pytest.mark.slow] * (value in slow)) for value in values]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import refresh
-from helpers import ROOT, assert_recovers
+from helpers import ROOT, assert_recovers, cases
 from recipe_files import write_recipe_files
 
 from samplemodel import InputError, SampleModel, load
@@ -71,7 +71,10 @@ def page_name(page):
 
 
 # tests/survey/test_recipes.py runs the page that is left out.
-@pytest.mark.parametrize("page", [p for p in PAGES if refresh.code(p) and p.name != "real-files.md"], ids=page_name)
+RUN = [page for page in PAGES if refresh.code(page) and page.name != "real-files.md"]
+
+
+@pytest.mark.parametrize("page", cases(RUN, [p for p in RUN if p.stem in ("health", "simulation")]), ids=page_name)
 @pytest.mark.expects("Dropped", "not linear in the covariates", "Clusters of one province are more alike")
 def test_each_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)

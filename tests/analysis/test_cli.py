@@ -32,6 +32,7 @@ def test_the_demo(cli, tmp_path):
 
 
 @pytest.mark.expects("has the moment estimate")
+@pytest.mark.slow
 def test_the_pisa_command(cli, shared, pisa):
     flags = ["--cluster-weight", "wnrschbw", "--overall-weight", "w_fstuwt", "--out", "out", "--seed", 1]
     code, out, _ = cli("fit", shared / "data" / "pisa2000.csv", PISA, *flags)

@@ -50,12 +50,15 @@ def test_cell_counts_are_the_rows_that_they_stand_for(fit, question):
     assert (cells.se / rows.se).median() == pytest.approx(1, abs=0.03)
 
 
-def test_counts_may_be_fractions_and_may_run_into_the_millions(fit):
+@pytest.mark.parametrize("shortcut", ["condensed", "thinned"])
+def test_counts_may_be_fractions_and_may_run_into_the_millions(fit, shortcut, monkeypatch):
+    if shortcut == "thinned":
+        monkeypatch.setattr("samplemodel.areas.simulation.condensed.FEWEST_ROWS", np.inf)
     large = CELLS.assign(n=CELLS.n * 5000.3)
     with pytest.warns(match="weights add up to 20,000"):
         total, gini = (fit.predict(large, counts="n", quantity=name, draws=30) for name in ("total", "gini"))
     assert total.aggregate().estimate.item() == pytest.approx(5000.3 * PEOPLE.y.sum(), rel=0.02)
-    assert {"frame.counts-rounded", "prediction.thinned"} <= {note.code for note in gini.notes}
+    assert {"frame.counts-rounded", f"prediction.{shortcut}"} <= {note.code for note in gini.notes}
     truth = direct("y", PEOPLE, quantity="gini").summary().estimate.item()
     assert gini.aggregate().estimate.item() == pytest.approx(truth, rel=0.05)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import WEIGHTS, quick
+from helpers import WEIGHTS, cases, quick
 from scipy.special import expit
 
 from samplemodel import InputError, Nonresponse, small_areas
@@ -32,7 +32,7 @@ def responding(stage):
     return data[data.g.map(responds)].assign(wc=2 / responds.mean()), data, assumed
 
 
-@pytest.mark.parametrize("stage", ["unit", "cluster"])
+@pytest.mark.parametrize("stage", cases(["unit", "cluster"], slow=["cluster"]))
 def test_predictions_come_back_to_those_of_the_full_sample(stage):
     (data, drawn, assumed), census = responding(stage), population().drop(columns="y")
     full, ignored = (quick(FORMULA, each, WEIGHTS) for each in (drawn, data))
@@ -48,6 +48,7 @@ def test_predictions_come_back_to_those_of_the_full_sample(stage):
     assert changes[True] < -0.1 if stage == "unit" else changes[True] == 0
 
 
+@pytest.mark.slow
 def test_small_areas_finds_where_the_national_interval_leaves_the_reported_figure(tmp_path):
     data, census = responding("unit")[0], population().drop(columns="y")
     given = {"indicators": ["mean", "share"], "threshold": -1, "transform": None, "sigma": None, "context": False}

@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SCHOOLS, TWO_STAGE, WEIGHTS, assert_recovers, quick, survey
+from helpers import SCHOOLS, TWO_STAGE, WEIGHTS, assert_recovers, cases, quick, survey
 from scipy import special
 
 from samplemodel import (
@@ -74,7 +74,7 @@ def test_a_cluster_observed_whole_is_known_exactly():
     np.testing.assert_allclose(found[["lower", "upper"]], frame[["y", "y"]], atol=1e-9)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "bernoulli", pytest.param("poisson", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("family", cases(["gaussian", "bernoulli", "poisson"], slow=["bernoulli", "poisson"]))
 def test_the_complement_rule_at_large_sampling_fractions(family):
     """A third of clusters and units are sampled, so the rest differ from the population as well as from the sample."""
     rng = np.random.default_rng(4)

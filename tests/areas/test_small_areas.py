@@ -137,6 +137,7 @@ def test_benchmarks_hold_in_every_draw(town):
         fit.predict(census, benchmark=pd.Series({1: 20.0}).rename_axis("region"), draws=200)
 
 
+@pytest.mark.slow
 def test_a_partial_frame_gives_the_same_predictions(school_fit, schools):
     frame = schools[2].drop(columns=["intercept", "stratum"])
     for columns in (frame.columns, frame.columns.drop("size")):
@@ -227,6 +228,7 @@ def test_bad_requests_are_refused_before_any_work(town, monkeypatch):
             fit.predict(table, **request)
 
 
+@pytest.mark.slow
 def test_random_slopes_and_a_census_in_single_precision(town, monkeypatch):
     census, data, _ = town
     fit = quick("y ~ x + side + (1 + x | g)", data.assign(y=data.y + data.side + data.x * (data.g % 4)))
@@ -253,6 +255,7 @@ def moment(function, eta, sd, weight):
     return np.average(function(t), weights=weight(t) * np.exp(-0.5 * ((t - eta) / sd) ** 2))
 
 
+@pytest.mark.slow
 def test_transformed_outcomes_under_selection_match_numerical_integration():
     """The law of units outside the sample, by quadrature and by simulation, at one posterior draw."""
     data = survey(clusters=60).assign(income=lambda d: (6 + 0.5 * d.y) ** 3 - 40)
@@ -284,6 +287,7 @@ def test_transformed_outcomes_under_selection_match_numerical_integration():
     assert abs(replace(unit, scale=None).below(line).item() / expected(Share(outcome, line).values) - 1) > 0.02
 
 
+@pytest.mark.slow
 def test_districts_share_their_effect_and_incomes_come_back_in_money(country):
     census, _, fit = country
     found = fit.predict(census.drop(columns="income"), threshold=LINE, by="district", weights="people", draws=400)
@@ -330,6 +334,7 @@ def test_three_levels_from_a_frame_of_means_and_from_a_saved_fit(country, tmp_pa
         fit.predict(census[census.district != data.district[0]])
 
 
+@pytest.mark.slow
 def test_ordinal_shares_match_the_cumulative_logit(town):
     census, data, _ = town
     grade = pd.cut(data.y, [-np.inf, 9, 12, np.inf], labels=["low", "middle", "high"])

@@ -137,6 +137,7 @@ def test_a_flat_prior_has_no_draws():
         Prior("Flat").draw((1,), np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_prior_draws_need_no_fit_even_with_certain_clusters():
     data = survey().assign(wc=lambda d: np.maximum(d.wc / d.wc.quantile(0.15), 1))
     priors = {"x": Prior("Normal", mu=3, sigma=0.1), "sd(g)": Prior("Uniform", lower=1, upper=2)}

@@ -7,7 +7,7 @@ integrated out or held fixed, this gives a density to compare with simulation th
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import survey
+from helpers import cases, survey
 from scipy import integrate, special, stats
 
 from samplemodel import Design, HeavyTailedSize, LognormalPropensity, LognormalSize, StratifiedPropensity
@@ -77,7 +77,7 @@ SIZE_CASES = {
 }
 
 
-@pytest.mark.parametrize("case", SIZE_CASES)
+@pytest.mark.parametrize("case", cases(SIZE_CASES, slow=["heavy tails", "skewed effects"]))
 def test_sizes_and_effects(case):
     model, data, design, law = SIZE_CASES[case]
     heavy, rng = isinstance(model, HeavyTailedSize), np.random.default_rng(1)
@@ -133,6 +133,7 @@ def test_sizes_and_effects(case):
     assert stats.ks_2samp(given.ravel(), u[np.abs(log_size - centre - 0.2) < 0.005]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_certain_cluster_has_a_censored_size():
     """Over its latent excess, the density is the probability of certainty in the sample."""
     program, point, draws = prepared(
@@ -263,6 +264,7 @@ def test_lognormal_propensities(family, outcome):
     assert rates[0] / rates[1] == pytest.approx(np.mean(picked < 0.5), abs=4 * stats.sem(1.0 * (picked < 0.5)))
 
 
+@pytest.mark.slow
 def test_random_slopes_with_sizes_have_the_dense_marginal():
     program, point, draws = prepared(
         "y ~ x + z + (1 + x | g)", DATA, None, LognormalSize("size"), effect_link1_0=0.4, size_link1=-0.5

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import ROOT, WEIGHTS, survey
+from helpers import ROOT, WEIGHTS, cases, survey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -163,7 +163,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", cases(MODELS, slow=["heavy", "flexible", "censored"]))
 @pytest.mark.expects('priors="paper" suits', "Unit weights vary within strata", "have no sampled unit")
 def test_the_compiled_gradient_is_that_of_the_pymc_model(name):
     formula, design, arguments = MODELS[name]

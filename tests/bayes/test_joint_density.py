@@ -159,6 +159,7 @@ def test_three_levels_with_slopes_are_one_multivariate_normal_an_area():
     np.testing.assert_allclose(pointwise.log_likelihood(at.spec, at.theta[None])[0], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_three_levels_drawn_by_size_at_both_stages():
     """In the sample each effect and log size is shifted by its covariance with the log size of its own stage."""
     models = {"g": LognormalSize("size"), "top": LognormalSize("area_size")}
@@ -237,6 +238,7 @@ PRINTED = {
 
 @pytest.mark.expects("share the largest size")
 @pytest.mark.parametrize("case", ["slope", pytest.param("correlation", marks=slow), pytest.param("curve", marks=slow)])
+@pytest.mark.slow
 def test_a_prior_on_a_printed_name_is_that_prior_on_what_is_printed(case):
     """Between two points, the density changes as the change of variables says, with a Jacobian by differences."""
     models, priors = PRINTED[case]

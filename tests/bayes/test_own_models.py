@@ -49,6 +49,7 @@ def program(rule, **arguments):
 
 
 @pytest.mark.expects("There are only")
+@pytest.mark.slow
 def test_a_shape_may_depend_on_the_data():
     counted = program(lambda scope, v: v * v[: scope["lengths"].sum()].shape[0] / 50)
     written = program(lambda scope, v: v / 10)

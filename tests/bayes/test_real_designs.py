@@ -46,6 +46,7 @@ class World:
 @pytest.mark.parametrize("model", ["auto", FlexibleSize("size")])
 @pytest.mark.short_run
 @pytest.mark.expects("have no number of units", "not taken as the number of units")
+@pytest.mark.slow
 def test_aggregates_respect_the_link_between_units_and_size(noise, model):
     """Weighting effects by numbers of units drawn apart from them would miss by 0.5, or five standard errors."""
     world = World(noise)
@@ -93,6 +94,7 @@ def test_a_size_that_only_averages_to_the_number_of_units_is_no_count():
 
 @pytest.mark.short_run
 @pytest.mark.expects("rows with missing values", "have no number of units", "not taken as the number of units")
+@pytest.mark.slow
 def test_totals_when_the_frame_does_not_count_units():
     world = World()
     data, frame = (
@@ -139,6 +141,7 @@ def test_a_take_all_stratum_is_not_mistaken_for_a_cap():
                 SampleModel(FORMULA, world.data.assign(h=world.data.p == 1), design, cluster_selection=model)
 
 
+@pytest.mark.slow
 def test_capped_clusters_may_have_a_stratum_of_their_own():
     world = World(probability=lambda size, effect: inclusion_probabilities(size**2, 400))
     data = world.data.assign(h=world.data.p == 1, measure=world.data["size"] ** 2)
@@ -170,6 +173,7 @@ def test_cases_sampled_at_a_higher_rate():
 
 @pytest.mark.short_run
 @pytest.mark.expects("have no number of units")
+@pytest.mark.slow
 def test_direct_estimates_use_the_fractions():
     data = survey().assign(q0=0.1, q1=0.2, q2=0.5)
     fit = quick("y ~ 1 + (1 | g)", data, unit_selection=StratifiedPropensity("stratum", ["q0", "q1", "q2"]), draws=20)

@@ -147,6 +147,7 @@ def test_p_values_by_counting_and_by_the_normal_curve(count):
 
 @pytest.mark.expects("variants did not converge")
 @pytest.mark.expects("have a Pareto k above")  # One cluster lies near the limit, on either side by the stream.
+@pytest.mark.slow
 def test_sensitivity():
     data = survey(clusters=100)
     fit = quick(SIMPLE, data, WEIGHTS, unit_selection=None)

@@ -90,6 +90,7 @@ def test_every_form_of_a_hypothesis_gives_the_same_test(result):
             result.test(bad)
 
 
+@pytest.mark.slow
 def test_the_p_values_of_el_agree_with_its_intervals():
     result = el(SIMPLE, DATA.assign(y=DATA.y + 50), WEIGHTS)
     table = result.coefficients()

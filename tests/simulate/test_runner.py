@@ -199,7 +199,7 @@ def test_each_study_gives_what_its_paper_published(name):
         assert np.isfinite(found[row.method]["values"][row.parameter][1])
 
 
-@pytest.mark.parametrize("cluster_selection", ["auto", FlexibleSize("size")])
+@pytest.mark.parametrize("cluster_selection", ["auto", pytest.param(FlexibleSize("size"), marks=pytest.mark.slow)])
 @pytest.mark.expects("missed a convergence threshold")
 def test_a_study_of_ones_own_fit(cluster_selection, tmp_path):
     fit = quick(SIMPLE, survey(clusters=100), WEIGHTS, cluster_selection=cluster_selection)

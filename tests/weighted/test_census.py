@@ -104,6 +104,7 @@ def test_errors_are_those_of_refitting_without_each_psu():
 
 
 @pytest.mark.parametrize(("formula", "family"), [(SIMPLE, "gaussian"), ("c ~ x + (1 | g)", "poisson")])
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_jackknife(formula, family):
     plain, replicated = (cml(formula, DATA, WEIGHTS, family=family, replication=r) for r in (None, Bootstrap(60)))
     np.testing.assert_allclose(replicated.summary()["se"], plain.summary()["se"], rtol=0.3)

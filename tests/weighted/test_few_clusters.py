@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, SIMPLE, WEIGHTS, quick, survey
+from helpers import ROOT, SIMPLE, WEIGHTS, cases, quick, survey
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -162,7 +162,7 @@ def test_their_identified_neighbours_are_fitted(random):
     assert np.isfinite(pml(f"y ~ x + ({random})", data.assign(t=data.g % 2)).summary().estimate).all()
 
 
-@pytest.mark.parametrize("estimator", [pw, cml, pairwise, calibrated])
+@pytest.mark.parametrize("estimator", cases([pw, cml, pairwise, calibrated], slow=[calibrated]))
 @pytest.mark.parametrize("nonresponse", [None, Nonresponse(unit_rate=0.7, unit_odds=2)], ids=["plain", "nonresponse"])
 def test_a_random_slope_on_the_calendar_year_is_the_same_model(estimator, nonresponse):
     data, design = survey(clusters=60), Design(cluster_weight="wc", unit_weight="wu", nonresponse=nonresponse)
