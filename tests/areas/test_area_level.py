@@ -316,3 +316,17 @@ def test_the_command_takes_a_survey_or_direct_estimates(cli):
     expected = fay_herriot("y ~ x", areas(), "v", "area", method="reml", neighbours=MAP).predict()
     np.testing.assert_allclose(pd.read_csv("out/areas.csv")[["estimate", "se"]], expected[["estimate", "se"]])
     assert "REML" in out
+
+
+def test_weights_that_the_covariates_explain_give_one_answer_however_they_are_rounded():
+    rng = np.random.default_rng(0)
+    size = np.exp(rng.normal(0, 0.5, 200))
+    p, y = size / size.max(), np.log(size) + rng.normal(0, 1.4, 200)
+    table = pd.DataFrame({"y": np.where(rng.random(200) < p, y, np.nan), "size": size, "v": 1.0})
+    exact, rounded, unweighted = (
+        fay_herriot("y ~ log(size)", table.assign(p=chance), "v", area_prob=column, seed=1)
+        for chance, column in ((p, "p"), (p.round(3), "p"), (p, None))
+    )
+    assert list(exact.summary().index) == list(rounded.summary().index) == list(unweighted.summary().index)
+    np.testing.assert_allclose(exact.predict().estimate, rounded.predict().estimate, atol=0.02)
+    assert set(exact.predict().rule) == {"sampled", "given size"}

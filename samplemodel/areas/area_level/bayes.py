@@ -29,12 +29,14 @@ class Bayes(Solution):
         complement = None
         if direct.probability is not None and not sampled.all():
             complement = AreaComplement.of(data, scale, direct.probability, areas.sizes)
-        data = replace(data, X=np.column_stack([data.X, complement.covariate])) if complement else data
+        prior = None
+        if complement and complement.covariate is not None:
+            data, prior = replace(data, X=np.column_stack([data.X, complement.covariate])), complement.prior
         field = None if pairs is None else Field.intrinsic(pairs, len(sampled))
 
         beta, (sd, share) = np.empty((draws, data.X.shape[1])), np.empty((2, draws))
         self._values = np.empty((draws, len(sampled)))
-        for batch in AreaPosterior(data, field, complement.prior if complement else None).batches(draws, rng):
+        for batch in AreaPosterior(data, field, prior).batches(draws, rng):
             spread = np.sqrt(batch.given.independent * (1 - batch.shrinkage))
             own = batch.shrinkage * (data.y - batch.level) + spread * rng.standard_normal(batch.level.shape)
             if complement:
@@ -47,7 +49,7 @@ class Bayes(Solution):
             _allow_for_gap(self._values, direct, areas.sizes, rng)
 
         self.parameter_draws = dict(zip(areas.terms, beta.T, strict=False))
-        self.parameter_draws |= {"slope on log weight": beta[:, -1]} if complement else {}
+        self.parameter_draws |= {"slope on log weight": beta[:, -1]} if prior else {}
         self.parameter_draws |= {f"var({areas.labels.name})": sd**2} | ({"spatial share": share} if field else {})
         unsampled = np.where(complement.unknown, "complement", "given size") if complement else "population"
         self.rules = np.where(sampled, "sampled", unsampled)
@@ -106,8 +108,9 @@ def _steps(direct: DirectTable, spatial: bool, selection: bool) -> list[Step]:
         steps.append(Step("areas.neighbours", text, (NEIGHBOURS,)))
     if selection:
         text = (
-            "To allow for the unequal selection of areas, their log weight was a further covariate. Unsampled areas "
-            "took its law, and the spread of their effects, from the sampled areas under their weights less one."
+            "To allow for the unequal selection of areas, any part of their log weight that the covariates did not "
+            "explain was a further covariate. Unsampled areas took its law, and the spread of their effects, from the "
+            "sampled areas under their weights less one."
         )
         steps.append(Step("areas.complement", text))
     return steps

@@ -22,17 +22,20 @@ _MISSED = 0.1
 _RATIOS = np.exp(0.1 + 0.4 * special.ndtri((np.arange(11) + 0.5) / 11))
 # A covariate's slope among the unsampled is drawn towards the sample's, with the weight of so many areas.
 _RIDGE = 5.0
+# If the covariates leave less than this share of the log weights' standard deviation, what is left is only rounding.
+_ROUNDING = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class AreaComplement:
-    """`covariate` is the unexplained log weight in standard units, or its mean where it is `unknown`.
+    """`covariate` is the unexplained log weight in standard units, or its mean where it is `unknown`. It is None if
+    the covariates explain the weights.
 
     `residuals` are its deviations from that mean, and `outside` weights the sampled areas to stand for the others;
     their sum is their effective number. `slope` is that of the standardised log weight in the areas' true values.
     """
 
-    covariate: Array
+    covariate: Array | None
     unknown: Array
     residuals: Array
     outside: Array
@@ -40,21 +43,23 @@ class AreaComplement:
 
     @classmethod
     def of(cls, data: Measurements, scale: Array, probability: Array, sizes: Array | None) -> "AreaComplement | None":
-        """None if the sampled areas' weights hold nothing beyond the covariates. `data` is in units of `scale`."""
+        """None if the sampled areas were equally likely, or nearly all certain. `data` is in units of `scale`."""
         sampled, log_weight = data.sampled, -np.log(probability)
         X = np.column_stack([np.ones(len(scale)), data.columns[:, :-1] * scale[:, None]])
         unexplained = log_weight - X @ least_squares(X[sampled], log_weight[sampled])
         outside = np.expm1(log_weight[sampled])
-        if unexplained[sampled].std() < 1e-6 or (outside > 1e-6).sum() < 2:
+        if log_weight[sampled].std() < 1e-6 or (outside > 1e-6).sum() < 2:
             return None
-        unexplained, outside = unexplained / unexplained[sampled].std(), outside * outside.sum() / (outside @ outside)
+        outside, unknown = outside * outside.sum() / (outside @ outside), np.isnan(probability)
+        if unexplained[sampled].std() < _ROUNDING * log_weight[sampled].std():
+            return cls(None, unknown, np.zeros(len(outside)), outside, 0.0)
+        unexplained /= unexplained[sampled].std()
         expected = _among_unsampled(unexplained[sampled], X, sizes, sampled, outside)
 
         given = AreaPosterior(data).typical
         fitted = data.X @ given.beta
         values = (scale * (fitted + given.independent * given.weight * (data.y - fitted)))[sampled]
         slope = np.corrcoef(log_weight[sampled], values)[0, 1] * scale[sampled].mean() / values.std()
-        unknown = np.isnan(probability)
         return cls(np.where(unknown, expected, unexplained), unknown, (unexplained - expected)[sampled], outside, slope)
 
     def prior(self, sd: float) -> tuple[float, float]:
