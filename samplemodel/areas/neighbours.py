@@ -1,7 +1,7 @@
 """Lets the sample model's top-level clusters borrow from their neighbours, when they are predicted.
 
-The posterior takes their effects as independent. Dividing each effect's posterior by its prior leaves what its own
-units say of it: a measurement with noise. The area-level model is fitted to those, and each draw is moved to its law.
+The posterior takes their effects as independent. So the area-level model is fitted to what each cluster's own units say
+of its effect, and each draw is moved to that model's law.
 """
 
 from dataclasses import replace
@@ -13,6 +13,7 @@ from samplemodel.areas.area_level.conditional import Measurements
 from samplemodel.areas.area_level.field import Field
 from samplemodel.areas.area_level.posterior import AreaPosterior
 from samplemodel.areas.frames.frame import Frame
+from samplemodel.areas.measurements import MeasuredEffects, top_level
 from samplemodel.areas.simulation.effects import Borrowing, Part, draw_clusters
 from samplemodel.bayes.draws import Clusters, Draws
 from samplemodel.bayes.specification import Specification
@@ -22,8 +23,6 @@ from samplemodel.survey.neighbours import Neighbours
 
 # So many draws give the moments of the effects.
 _MOMENT_DRAWS = 2000
-# The share of an effect's prior variance that its units remove is kept within these.
-_LEAST_KNOWN, _MOST_KNOWN = 0.02, 0.999
 
 
 def with_neighbours(
@@ -36,16 +35,18 @@ def with_neighbours(
     pairs, count, notes = neighbours.among(labels, whole=False)
 
     posterior = posterior.thin(min(len(posterior), _MOMENT_DRAWS))
-    mean, variance = _prior_moments(spec, posterior, top.clusters.log_rate, rng)
-    known, measured, shifts = _measured(spec, posterior, part.draws, mean, variance)
+    effects = MeasuredEffects.of(spec, posterior, top.clusters.log_rate, rng)
+    mean, variance, known, measured = effects.prior_mean, effects.prior_variance, effects.known, effects.deviation
+    # Each draw's own coefficients move the measurements.
+    shifts = (posterior.beta.mean(axis=0) - part.draws.beta) @ Clusters.of(top_level(posterior).sample).X.T
     new_mean, new_variance = _unsampled_moments(part, frame, new, rng)
 
     def padded(values: Array, filler: float = 0.0) -> Array:
         return np.concatenate([values, np.full((count - len(values), *values.shape[1:]), filler)])
 
-    noise, X = variance * (1 - known) / known, _area_terms(spec, top.clusters.X[new])
+    X = _area_terms(spec, top.clusters.X[new])
     area_level = AreaPosterior(
-        Measurements(padded(measured), padded(noise, np.inf), padded(X)), Field.intrinsic(pairs, count)
+        Measurements(padded(measured), padded(effects.noise, np.inf), padded(X)), Field.intrinsic(pairs, count)
     )
     offset, factor = np.empty((2, len(part.draws), len(labels)))
     shares = np.empty(len(part.draws))
@@ -73,38 +74,6 @@ def with_neighbours(
     if part.upper is None:
         return replace(part, draws=draws, borrowing=of_frame), notes
     return replace(part, draws=draws, upper=of_frame.applied(part.upper)), notes
-
-
-def _top(draws: Draws) -> Draws:
-    return draws if draws.upper_effects is None else draws.upper
-
-
-def _prior_moments(spec: Specification, draws: Draws, log_rate: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Of each sampled cluster's intercept, given that it was sampled and given any size, but not its outcomes."""
-    model, draws = spec.tiers[-1].selection, _top(draws)
-    clusters = replace(Clusters.of(draws.sample), log_rate=log_rate)
-    if model is None:
-        return np.zeros(len(clusters)), np.full(len(clusters), np.mean(draws.factor()[:, 0, 0] ** 2))
-    sized = clusters if model.measures is None else replace(clusters, log_size=model.measures.log_size)
-    effects = model.simulate(draws, sized, "sampled", rng)[0][:, :, 0]
-    return effects.mean(axis=0), np.full(len(clusters), effects.var(axis=0).mean())
-
-
-def _measured(
-    spec: Specification, posterior: Draws, used: Draws, mean: Array, variance: Array
-) -> tuple[Array, Array, Array]:
-    """The share of each effect's prior variance that its units remove, and their measurement of its deviation.
-
-    The third is how that measurement moves with the coefficients of each draw that is `used`.
-    """
-    means = Clusters.of(_top(posterior).sample).X
-    effects, fixed = (
-        _top(posterior).effects[:, :, 0].astype(float),
-        (posterior.beta - posterior.beta.mean(axis=0)) @ means.T,
-    )
-    explained = np.mean(effects * fixed, axis=0) ** 2 / np.maximum(fixed.var(axis=0), 1e-300)
-    known = np.clip(1 - (effects.var(axis=0) - explained) / variance, _LEAST_KNOWN, _MOST_KNOWN)
-    return known, (effects.mean(axis=0) - mean) / known, (posterior.beta.mean(axis=0) - used.beta) @ means.T
 
 
 def _unsampled_moments(part: Part, frame: Frame, new: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """Calibrated predictions: their parts against closed forms, and the whole where the model does not fit."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,12 +10,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from samplemodel import ApproximationWarning, Design, LognormalSize
+from samplemodel import ApproximationWarning, Design, LognormalSize, Relative
+from samplemodel.areas.calibration.complement import _variance_law
 from samplemodel.areas.calibration.evidence import Evidence, gather
 from samplemodel.areas.calibration.misfit import Errors, Misfit
+from samplemodel.areas.measurements import MeasuredEffects
 from samplemodel.areas.simulation import joint
 from samplemodel.areas.simulation.grouping import Grouping
 from samplemodel.areas.simulation.tasks import Tasks
+from samplemodel.core.errors import quietly
 from samplemodel.population.families import get_family
 from samplemodel.population.outcome import Outcome
 from samplemodel.population.question import Question
@@ -267,3 +272,39 @@ def test_psus_above_the_clusters_widen_the_national_interval_to_the_designs():
     expected = 0.9 * survey.groupby("psu").y.mean().sem()
     assert own < 0.6 * expected
     assert calibrated == pytest.approx(expected, rel=0.12)
+
+
+def test_a_relative_line_is_the_whole_populations_whatever_the_areas_sizes():
+    """Poor clusters were sampled less often, and their weights within the clusters do not show that."""
+    people = RIGHT.eval("y = 10 + y + 4 * (g % 2)").assign(wc=lambda d: np.where(d.g % 2, 1.0, 5.0))
+    survey = people[(people.g % 2 == 1) | (people.g % 10 == 0)].groupby("g").head(25)
+    fit = quick(FORMULA, survey, DESIGN, cluster_selection=None, draws=1000)
+    with quietly():
+        drawn = fit.calibrated().predict(people, threshold=Relative(0.9), draws=50).joint
+    group, sizes, rng = fit.sample.clusters.index, np.full(60, 300.0), np.random.default_rng(0)
+    (found,) = gather(drawn.parts[0], drawn.calibration.rows, group, sizes, [drawn.indicator], 40, rng)
+    line = 0.9 * np.quantile(survey.y, 0.5, weights=survey.wc, method="inverted_cdf")
+    np.testing.assert_allclose(found.observed[0], (survey.y < line).groupby(survey.g).mean(), atol=0.041)
+
+
+@pytest.mark.parametrize("exponent", [0, 1])
+def test_the_variance_of_small_clusters_is_learned_from_the_sampled_ones(exponent):
+    rng = np.random.default_rng(0)
+    units = np.r_[np.geomspace(10, 1000, 2000), 10, 1, 1000, np.nan]
+    position = np.r_[np.arange(2000), -1, -1, -1, -1]
+    variance = units[:2000] ** -exponent / np.mean(units[:2000] ** -exponent)
+    ones = np.ones(2000)
+    effects = MeasuredEffects(0 * ones, ones, 0.8 * ones, rng.normal(0, np.sqrt(variance + 0.25)))
+    chances, lacking = _variance_law(effects, SimpleNamespace(upper=None, position=position, count=units))
+    # The law stops at the smallest sampled cluster, narrows no large one, and leaves one of unknown size alone.
+    np.testing.assert_allclose((chances @ lacking)[2000:], [variance[0] - 1] * 2 + [0, 0], rtol=0.1, atol=0.02)
+
+
+def test_the_corrections_add_up_to_the_gaps_under_the_weights():
+    rng, ones = np.random.default_rng(0), np.ones((1, 8))
+    gap, weight, doubt = rng.normal(1, 2, (1, 8)), np.arange(1.0, 9), np.linspace(0.2, 1.6, 8)[None]
+    evidence = Evidence(gap, 0 * ones, 2 * ones, doubt, 5 * ones, np.ones((5, 1, 8)), 20 * ones[0], weight, 10**9)
+    unbounded = Question().indicator(Outcome("y", gap[0], get_family("gaussian")))
+    errors = Errors.fit(evidence, unbounded, np.arange(8), 200_000, np.zeros((1, 1)), rng)
+    drawn = errors.draw(np.arange(8), rng)[0].mean(axis=0)
+    assert np.average(drawn, weights=weight) == pytest.approx(np.average(gap[0], weights=weight), abs=0.01)

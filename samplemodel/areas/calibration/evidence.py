@@ -102,22 +102,22 @@ def gather(
         scaled = weight * (sizes / grouping.sums(weight))[:, group]
         return y, np.where(known, np.maximum(scaled - own, _LEAST_WEIGHT * own), weight)
 
+    def values(y: Array, weight: Array) -> list[Array]:
+        return grouping.values(indicators, *for_others(y, weight), rows.lines, weight)
+
     pairs, levels = [], []
     for block in blocks(count, _VALUES_AT_ONCE // len(group)):
         alike, fair = zip(*(_simulated(spec, draws.take(block), rows, rng) for _ in range(2)), strict=True)
-        pairs.append([grouping.values(indicators, *for_others(*each), rows.lines) for each in alike])
-        same = fair[0] is alike[0]
-        levels += pairs[-1] if same else [grouping.values(indicators, *for_others(*each), rows.lines) for each in fair]
-    y, weight = real = for_others(*_real(spec, rows))
+        pairs.append([values(*each) for each in alike])
+        levels += pairs[-1] if fair[0] is alike[0] else [values(*each) for each in fair]
+    _, weight = real = for_others(*_real(spec, rows))
     trials = for_others(*_simulated(spec, draws.thin(_DESIGN_TRIALS), rows, rng)[0])
     designs = _design_variances(rows, group, indicators, real, trials)
     effective = np.bincount(group, weight[0]) ** 2 / np.bincount(group, weight[0] ** 2 / spec.sample.trials)
     total = np.bincount(group, _real(spec, rows)[1][0])
 
     found = []
-    for k, (observed, design) in enumerate(
-        zip(grouping.values(indicators, y, weight, rows.lines), designs, strict=True)
-    ):
+    for k, (observed, design) in enumerate(zip(values(*_real(spec, rows)), designs, strict=True)):
         first, second = (np.concatenate([pair[side][k] for pair in pairs], axis=1) for side in (0, 1))
         noise = np.mean((first - second) ** 2, axis=1) / 2
         doubt = np.maximum(np.var((first + second) / 2, axis=1, ddof=1) - noise / 2, 0)

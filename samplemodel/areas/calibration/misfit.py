@@ -73,6 +73,7 @@ class Errors:
         model_noise, followed = (own + pooled / evidence.effective) / 2, np.nan_to_num(evidence.followed)
         extra = np.nan_to_num(evidence.excess(scale)) * model_noise
         noise = np.where(telling, model_noise * np.nan_to_num(evidence.gap_share) + (1 - followed) ** 2 * extra, np.inf)
+        taken, shared = followed**2 * extra, followed * (1 - followed) * extra
 
         common, variance = np.zeros((2, len(gap), draws, 1))
         for k in np.flatnonzero(telling.any(axis=1)):
@@ -80,15 +81,15 @@ class Errors:
             model_error = np.sqrt(np.median((model_noise * np.maximum(followed, 0.05))[k, used]))
             bearing = evidence.weight * scale[k] if isinstance(indicator, Average) else 1 / noise[k]
             variance[k] = _variance(gap[k, used], noise[k, used], model_error, draws, rng)
-            common[k] = _common(gap[k, used], noise[k, used], bearing[used], variance[k], rng)
+            common[k] = _common(gap[k, used], noise[k, used], shared[k, used], bearing[used], variance[k], rng)
         psu_sd = np.sqrt(psu_variance) / scale_at(typical, typical, indicator.bounds)
         of_psus = psu_sd[:, None] * rng.standard_normal(common.shape)
 
         def by_group(values: Array, otherwise: float = 0.0) -> Array:
             return np.where(place >= 0, values[:, place], otherwise)[:, None]
 
-        taken, shared = by_group(followed**2 * extra), by_group(followed * (1 - followed) * extra)
-        return cls(common, variance, of_psus, by_group(gap), by_group(noise, np.inf), taken, shared, typical[:, None])
+        of_groups = by_group(gap), by_group(noise, np.inf), by_group(taken), by_group(shared)
+        return cls(common, variance, of_psus, *of_groups, typical[:, None])
 
     def draw(self, groups: Array, rng: np.random.Generator) -> Array:
         """δ + v - g η given the gap, as (categories, draws, groups)."""
@@ -111,14 +112,16 @@ def _variance(gap: Array, noise: Array, model_error: float, draws: int, rng: np.
     return sd[rng.choice(len(mass), draws, p=mass / mass.sum())] ** 2
 
 
-def _common(gap: Array, noise: Array, bearing: Array, variance: Array, rng: np.random.Generator) -> Array:
+def _common(
+    gap: Array, noise: Array, shared: Array, bearing: Array, variance: Array, rng: np.random.Generator
+) -> Array:
     """Draws of δ given those of A. `bearing` is each group's weight in the whole population's figure.
 
     δ takes up what shrinkage leaves of the gaps, so that under those weights the corrections add up to the gaps.
     """
     values, draw = np.unique(variance, return_inverse=True)
     total = values[:, None] + noise
-    share = bearing * noise / total
+    share = bearing * (noise + shared) / total
     share /= share.sum(axis=1, keepdims=True)
     centre, sd = (
         each[draw.reshape(variance.shape)] for each in (share @ gap, np.sqrt(np.sum(share**2 * total, axis=1)))

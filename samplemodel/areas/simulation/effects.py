@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from samplemodel.areas.calibration.complement import Complement, unsized
+from samplemodel.areas.calibration.complement import Complement
 from samplemodel.areas.frames.counts import IMPUTATIONS
 from samplemodel.areas.frames.frame import Frame, Standing
 from samplemodel.areas.frames.observed import observed_counts
@@ -57,7 +57,7 @@ class Part:
         if complement is None or upper is None or frame.upper is None:
             return cls(spec, corrected, upper, complement)
         new = frame.upper.position < 0
-        upper[:, new, 0] += complement.draw(unsized(frame)[new], rng)
+        upper[:, new, 0] += complement.draw(frame, np.flatnonzero(new), rng)
         return cls(spec, corrected, upper)
 
     def take(self, index: Any) -> "Part":
@@ -122,9 +122,7 @@ def draw_clusters(part: Part, frame: Frame, chosen: Array, rng: np.random.Genera
     else:
         effects, log_size = draws.new_effects(len(chosen), rng), None
     if part.complement is not None:
-        effects[:, :, 0] += part.complement.draw(
-            np.isnan(frame.clusters.log_size[chosen]) & ~frame.by_units[chosen], rng
-        )
+        effects[:, :, 0] += part.complement.draw(frame, chosen, rng)
     if allocation.EXTRA_VARIANCE in draws.values:
         effects[:, :, 0] += np.sqrt(draws[allocation.EXTRA_VARIANCE]) * rng.standard_normal(effects.shape[:2])
     return part.borrowing.take(np.s_[:, chosen]).applied(effects) if part.borrowing else effects, log_size

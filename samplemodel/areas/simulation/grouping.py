@@ -42,19 +42,30 @@ class Grouping:
                 batches.append((members, self._order[starts[members, None] + step * real], real))
         return batches
 
-    def values(self, indicators: Sequence[Indicator], y: Array, weight: Array, lines: Array | None) -> list[Array]:
-        """Each indicator as (categories, draws, groups), from `y` (draws, units). `weight` has one row, or as many."""
+    def values(
+        self,
+        indicators: Sequence[Indicator],
+        y: Array,
+        weight: Array,
+        lines: Array | None,
+        overall: Array | None = None,
+    ) -> list[Array]:
+        """Each indicator as (categories, draws, groups), from `y` (draws, units). `weight` has one row, or as many.
+
+        If it holds only within the groups, a relative line needs the `overall` weights of the whole population.
+        """
+        overall = weight if overall is None else overall
         found = [np.empty((len(each.categories) or 1, len(y), len(self._sizes))) for each in indicators]
         for indicator, values in zip(indicators, found, strict=True):
             if isinstance(indicator, Average):
-                values[:] = self.sums(indicator.values(indicator.against_line(y, weight, lines)) * weight)
+                values[:] = self.sums(indicator.values(indicator.against_line(y, overall, lines)) * weight)
                 values /= self.sums(weight)
 
         others = [pair for pair in zip(indicators, found, strict=True) if not isinstance(pair[0], Average)]
         # Those with a fixed line or none share one sorting.
         for moving in {indicator.line_moves for indicator, _ in others}:
             alike = [pair for pair in others if pair[0].line_moves == moving]
-            for draws, members, *units in self._sorted(alike[0][0].against_line(y, weight, lines), weight):
+            for draws, members, *units in self._sorted(alike[0][0].against_line(y, overall, lines), weight):
                 for indicator, values in alike:
                     values[:, draws, members] = indicator.of(*units)
         return found
