@@ -152,8 +152,9 @@ def test_capped_clusters_may_have_a_stratum_of_their_own():
         assert_recovers(fit.summary(), [10, 1, 1, 4], [0.115, 0.042, 0.13, 0.14])
 
 
-@pytest.mark.expects("have no number of units")
+@pytest.mark.expects("have no number of units", "The survey contradicts the model")
 def test_unsampled_clusters_keep_their_stratum():
+    """The model lacks the link between a cluster's effect and its units, which the weighted mean just about shows."""
     world = World(probability=lambda size, effect: np.where(effect > 0.8, 0.4, 0.05))
     data, frame = (table.assign(h=table.p > 0.1) for table in (world.data, world.frame))
     fit = world.fit(data, Design(cluster_prob="p", unit_weight="w", strata="h"), draws=1000)
