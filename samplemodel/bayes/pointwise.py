@@ -15,7 +15,7 @@ import numpy as np
 from samplemodel.bayes.engine.marginal import FEWEST_CLUSTERS
 from samplemodel.bayes.engine.program import Program
 from samplemodel.bayes.specification import Specification
-from samplemodel.core.arrays import Array, blocks, group_starts, group_sum, normal_nodes
+from samplemodel.core.arrays import Array, blocks, group_products, group_starts, group_sum, normal_nodes
 
 _BLOCK_CELLS = 2_000_000
 _SIZE_POINTS = 8
@@ -176,9 +176,9 @@ def subtract_squares(spec: Specification, outputs: Mapping[str, Array], total: A
     ends = np.r_[level.starts, len(spec.sample)]
     for name, matrix in spec.squares.items():
         vectors = outputs[f"squares_{name}"]
-        for block in blocks(len(level), _BLOCK_CELLS // len(total)):
+        for block in blocks(len(level), _BLOCK_CELLS // max(len(total), matrix.shape[1] ** 2)):
             rows, starts = matrix[ends[block.start] : ends[block.stop]], level.starts[block] - ends[block.start]
-            share = np.zeros((len(total), len(starts)))
-            for column, vector in zip(rows.T, vectors.T, strict=True):
-                share += (vectors * vector[:, None]) @ group_sum(rows * column[:, None], starts).T
-            total[:, block] -= share / 2
+            squares = group_products(rows, rows, np.full(len(rows), 0.5), starts).reshape(len(starts), -1)
+            for draws in blocks(len(total), _BLOCK_CELLS // squares.shape[1]):
+                pairs = vectors[draws, :, None] * vectors[draws, None, :]
+                total[draws, block] -= pairs.reshape(len(pairs), -1) @ squares.T

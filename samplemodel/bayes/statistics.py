@@ -57,23 +57,37 @@ class UnitReplicates:
     y: Array
 
 
+def _centred(values: Array) -> Array:
+    return values - values.mean(axis=-1, keepdims=True)
+
+
+def _mean_product(first: Array, second: Array) -> Array:
+    return np.vecdot(first, second) / first.shape[-1]
+
+
+def _over(moment: Array, scale: Array) -> Array:
+    return moment / np.maximum(scale, 1e-300)
+
+
 def standardised(values: Array) -> Array:
-    centred = values - values.mean(axis=-1, keepdims=True)
-    return centred / np.maximum(np.sqrt((centred * centred).mean(axis=-1, keepdims=True)), 1e-300)
+    centred = _centred(values)
+    return np.divide(centred, np.maximum(np.sqrt(_mean_product(centred, centred)), 1e-300)[..., None], out=centred)
 
 
 def skewness(values: Array) -> Array:
-    z = standardised(values)
-    return (z * z * z).mean(axis=-1)
+    centred = _centred(values)
+    squares = centred * centred
+    return _over(_mean_product(squares, centred), squares.mean(axis=-1) ** 1.5)
 
 
 def kurtosis(values: Array) -> Array:
-    squares = standardised(values) ** 2
-    return (squares * squares).mean(axis=-1) - 3
+    squares = _centred(values) ** 2
+    return _over(_mean_product(squares, squares), squares.mean(axis=-1) ** 2) - 3
 
 
 def correlation(first: Array, second: Array) -> Array:
-    return (standardised(first) * standardised(second)).mean(axis=-1)
+    first, second = _centred(first), _centred(second)
+    return _over(_mean_product(first, second), np.sqrt(_mean_product(first, first) * _mean_product(second, second)))
 
 
 def residuals(values: Array, regressors: Array) -> Array:

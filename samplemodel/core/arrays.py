@@ -46,13 +46,16 @@ def group_products(left: Array, right: Array, weight: Array, starts: Array) -> A
 
 def _wide_products(left: Array, right: Array, weight: Array, starts: Array) -> Array:
     """Groups of one length are stacked, so that each product is one call of BLAS and not a pass for each column."""
-    lengths = np.diff(np.r_[starts, len(left)])
+    lengths, same = np.diff(np.r_[starts, len(left)]), right is left
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)  # Else `take` would copy them at every call.
     products = np.empty((len(starts), left.shape[1], right.shape[1]))
     for length in np.unique(lengths):
         alike = np.flatnonzero(lengths == length)
         for block in blocks(len(alike), CACHED_ROWS // length):
             rows = starts[alike[block], None] + np.arange(length)
-            products[alike[block]] = (left[rows] * weight[rows][:, :, None]).transpose(0, 2, 1) @ right[rows]
+            stacked = left.take(rows, axis=0)
+            weighted = (stacked * weight.take(rows)[:, :, None]).transpose(0, 2, 1)
+            products[alike[block]] = weighted @ (stacked if same else right.take(rows, axis=0))
     return products
 
 

@@ -5,18 +5,27 @@ covariance B. In coordinates where the slopes add up to the identity, its residu
 less than s. Their adjustment A restores the covariance B. docs/methods/designs.md has the formulas.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from samplemodel.core.arrays import Array, group_products, scatter_sum
+from samplemodel.core.arrays import Array, group_blocks, group_products, group_sum, scatter_sum
 
 # Beyond so many PSUs, or PSUs times cubed coefficients, each contrast is taken as if it were the only coefficient.
 _MOST_PSUS, _MOST_WORK = 3000, 3e7
+# Among so many PSUs, one whose leverage is slight is not adjusted for the degrees of freedom.
+# That moves them by about 1% at most.
+_MANY_PSUS, _SLIGHT = 500, 0.01
 _NEGLIGIBLE = 1e-9
+_Products = Callable[[Array, Array, Array, Array], Array]
+
+
+def _diagonals(left: Array, right: Array, weight: Array, starts: Array) -> Array:
+    """Those of `group_products`."""
+    return group_sum(left * right * weight[:, None], starts)
 
 
 def _power(symmetric: Array, power: float, floor: Array | float) -> Array:
@@ -35,17 +44,24 @@ class Scores:
     slope: Array
     covariance: Array
 
-    @cached_property
-    def adjustment(self) -> Array:
-        M, B = self.slope, self.covariance
-        residual = B - M @ B - B @ M + M @ B.sum(axis=0) @ M
+    def adjustment(self, chosen: Array | slice = slice(None)) -> Array:
+        M, B = self.slope[chosen], self.covariance[chosen]
+        residual = B - M @ B - B @ M + M @ self.covariance.sum(axis=0) @ M
         floor = _NEGLIGIBLE * np.trace(B, axis1=1, axis2=2)[:, None, None]
         root, inverse_root = _power(B, 0.5, floor), _power(B, -0.5, floor)
         return root @ _power(inverse_root @ residual @ inverse_root, -0.5, _NEGLIGIBLE) @ inverse_root
 
+    @cached_property
+    def _adjustment_for_freedom(self) -> Array:
+        count, width, _ = self.slope.shape
+        needed = (np.trace(self.slope, axis1=1, axis2=2) > _SLIGHT) | (count < _MANY_PSUS)
+        found = np.tile(np.eye(width), (count, 1, 1))
+        found[needed] = self.adjustment(needed)
+        return found
+
     def freedom(self, direction: Array) -> float:
         """Satterthwaite's: (tr S)² / tr S², for the covariance S of the PSUs' adjusted scores in this direction."""
-        turned = direction @ self.adjustment
+        turned = direction @ self._adjustment_for_freedom
         m, b = (np.einsum("gab,gb->ga", each, turned) for each in (self.slope, self.covariance))
         # S = diag(own) + left right'
         own, left, right = np.sum(turned * b, 1), np.hstack([m, b]), np.hstack([m @ self.covariance.sum(0) - b, -m])
@@ -58,7 +74,7 @@ class Scores:
 
         With many PSUs, the covariances between their residual scores are left out.
         """
-        turned, count = directions @ self.adjustment, len(directions)
+        turned, count = directions @ self._adjustment_for_freedom, len(directions)
         m, b = turned @ self.slope, turned @ self.covariance
         left, right = np.dstack([m, b]), np.dstack([m @ self.covariance.sum(0) - b, -m])
         own = b @ turned.mT
@@ -75,51 +91,69 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """`X` and `weighted`, which is WX, are in coordinates where X'WX is the identity.
+    """Coefficients are `basis` times coordinates in which X'WX is the identity. `weighted` is WX in those coordinates.
 
-    Coefficients are `basis` times those coordinates. Each of the `noises` is a matrix with the first row of each
-    top-level cluster, and its cross-products there are a part of B. `starts` has those of X, and `psu` each such
-    cluster's PSU.
+    B is made of the rows' residual `variance`, and of the cross-products of each level's matrix in `of_effects`. That
+    comes with its first row for each top-level cluster. `starts` has those of X, and `psu` each such cluster's PSU.
     """
 
     X: Array
     weighted: Array
     basis: Array
+    variance: Array
     starts: Array
-    noises: Sequence[tuple[Array, Array]]
+    of_effects: Sequence[tuple[Array, Array]]
     psu: Array
 
-    def _scores(self, columns: Array) -> Scores:
+    def _scores(self, columns: Array, products: _Products = group_products) -> Scores:
         """For the coefficients of these combinations of the coordinates."""
+        slope, covariance = [], []
+        for rows, starts in group_blocks(self.starts, len(self.X)):
+            X, weighted = self.X[rows] @ (self.basis @ columns), self.weighted[rows] @ columns
+            slope.append(products(X, weighted, np.ones(len(X)), starts))
+            covariance.append(products(weighted, weighted, self.variance[rows], starts))
+        shared = sum(
+            products(turned := sums @ columns, turned, np.ones(len(sums)), starts) for sums, starts in self.of_effects
+        )
+        return Scores(self._by_psu(np.concatenate(slope)), self._by_psu(np.concatenate(covariance) + shared))
 
-        def by_psu(left: Array, right: Array, starts: Array) -> Array:
-            products = group_products(left @ columns, right @ columns, np.ones(len(left)), starts)
-            totals = scatter_sum(products.reshape(len(starts), -1), self.psu, self.psu.max() + 1)
-            return totals.reshape(-1, *products.shape[1:])
-
-        covariance = np.sum([by_psu(noise, noise, starts) for noise, starts in self.noises], axis=0)
-        return Scores(by_psu(self.X, self.weighted, self.starts), covariance)
+    def _by_psu(self, values: Array) -> Array:
+        return scatter_sum(values.reshape(len(values), -1), self.psu, self.psu.max() + 1).reshape(-1, *values.shape[1:])
 
     @cached_property
     def scores(self) -> Scores:
         return self._scores(np.eye(len(self.basis)))
 
-    def freedom(self, contrasts: Array) -> float:
+    @property
+    def _is_small(self) -> bool:
+        return (psus := self.psu.max() + 1) <= _MOST_PSUS and psus * len(self.basis) ** 3 <= _MOST_WORK
+
+    def _directions(self, contrasts: Array) -> Array:
+        directions = contrasts @ self.basis
+        return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def each_freedom(self, contrasts: Array) -> Array:
+        """Of the contrast in each row."""
+        directions = self._directions(contrasts)
+        if self._is_small:
+            return np.array([self.scores.freedom(direction) for direction in directions])
+        apart = self._scores(directions.T, _diagonals)
+        pairs = zip(apart.slope.T[:, :, None, None], apart.covariance.T[:, :, None, None], strict=True)
+        return np.array([Scores(*pair).freedom(np.ones(1)) for pair in pairs])
+
+    def joint_freedom(self, contrasts: Array) -> float:
         """Of the contrasts in these rows, together."""
-        directions, psus = contrasts @ self.basis, self.psu.max() + 1
-        directions = linalg.orth((directions / np.linalg.norm(directions, axis=1, keepdims=True)).T).T
-        if psus <= _MOST_PSUS and psus * len(self.basis) ** 3 <= _MOST_WORK:
-            scores = self.scores
-        elif len(directions) == 1 or psus * len(directions) ** 3 <= _MOST_WORK:
-            scores, directions = self._scores(directions.T), np.eye(len(directions))
-        else:
-            return float(1 / np.mean([1 / self.freedom(row[None]) for row in contrasts]))
-        return scores.freedom(directions[0]) if len(directions) == 1 else scores.joint_freedom(directions)
+        directions = linalg.orth(self._directions(contrasts).T).T
+        if len(directions) > 1 and self._is_small:
+            return self.scores.joint_freedom(directions)
+        if len(directions) > 1 and (self.psu.max() + 1) * len(directions) ** 3 <= _MOST_WORK:
+            return self._scores(directions.T).joint_freedom(np.eye(len(directions)))
+        return float(1 / np.mean(1 / self.each_freedom(contrasts)))
 
     def adjusted(self, influence: Array) -> Array:
         """The top-level clusters' influences on the coefficients, each after its PSU's adjustment."""
         own = np.linalg.solve(self.basis, influence.T).T
-        return np.einsum("iab,ib->ia", self.scores.adjustment[self.psu], own) @ self.basis.T
+        return np.einsum("iab,ib->ia", self.scores.adjustment()[self.psu], own) @ self.basis.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,19 +169,22 @@ class Freedom:
 
     @cached_property
     def values(self) -> Array:
-        return np.array([self._together(row[None]) for row in self.contrasts])
+        values, moved = np.full(len(self.contrasts), float(self.design)), self.contrasts.any(axis=1)
+        if moved.any():
+            values[moved] = self._within_design(self.model.each_freedom(self.contrasts[moved]))
+        return values
 
     @property
     def joint(self) -> float:
-        return self._together(self.contrasts)
+        moved = self.contrasts.any(axis=1)
+        return (
+            float(self._within_design(self.model.joint_freedom(self.contrasts[moved]))) if moved.any() else self.design
+        )
 
-    def _together(self, contrasts: Array) -> float:
-        if not contrasts.any():
-            return self.design
-        # What strata, replicates and empty PSUs cost is added as a variance would be.
+    def _within_design(self, own: Array | float) -> Array:
+        """What strata, replicates and empty PSUs cost is added as a variance would be."""
         lost = 1 / self.design - 1 / max(len(np.unique(self.model.psu)) - 1, 1)
-        own = 1 / self.model.freedom(contrasts[contrasts.any(axis=1)]) + lost
-        return max(1 / max(own, 1 / self.design), 1)
+        return np.maximum(1 / np.maximum(1 / own + lost, 1 / self.design), 1)
 
     def of(self, slopes: Array) -> "Freedom":
         """For new quantities with these slopes in the old ones."""

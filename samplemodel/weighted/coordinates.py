@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from samplemodel.core.arrays import Array, least_squares
+from samplemodel.core.arrays import Array
 from samplemodel.core.errors import BoundaryWarning, Note
 from samplemodel.core.optimise import jacobian
 from samplemodel.population.families.base import Family
@@ -34,7 +34,7 @@ class Coordinates:
         self.entries = [tuple(np.array(level.entries).T) for level in sample.levels]
         self.origin, self.scale, self.y = np.zeros(self.X.shape[1]), 1.0, sample.y
         if sample.family.linear:
-            self.origin = least_squares(self.X, sample.y)
+            self.origin = sample.y @ self.X / len(sample)  # Least squares, as the columns are orthonormal.
             residual = sample.y - self.X @ self.origin
             self.scale = float(np.sqrt(np.mean(residual**2)))
             self.y = residual / self.scale

@@ -5,10 +5,13 @@ c = (-β, 1).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from samplemodel.core.arrays import Array
+from samplemodel.core.arrays import CACHED_ROWS, Array, blocks
 from samplemodel.survey.level import Level
 
 _MOST_STEPS, _FULL_STEPS = 500, 30
@@ -28,21 +31,36 @@ class Moments:
     within: Array
     noise: Array | None = None
 
-    @classmethod
-    def of(cls, level: Level, data: Array, weight: Array) -> "Moments":
+
+class CentredRows:
+    """The data about their clusters' plain means, from which the moments under any weights follow accurately."""
+
+    def __init__(self, level: Level, X: Array, y: Array) -> None:
+        """A first column of ones lets one product give the sums of weights, of the data and of their squares."""
+        self.level, self.rows = level, np.column_stack([np.ones(len(y)), X, y])
+        self.origin = level.sum(self.rows)[:, 1:] / level.counts[:, None]
+        for block in blocks(len(y), CACHED_ROWS):
+            self.rows[block, 1:] -= self.origin[level.index[block]]
+
+    @cached_property
+    def _products(self) -> Any:
+        """The sparse matrix that takes the rows' weights to every cluster's sums of products."""
+        count, cells = len(self.rows), self.rows.shape[1] ** 2
+        places = (self.level.index[:, None] * cells + np.arange(cells)).ravel()
+        return sparse.csc_array((outer(self.rows, self.rows).ravel(), places, cells * np.arange(count + 1)))
+
+    def moments(self, weight: Array) -> Moments:
         """`weight` is (sets, rows)."""
-        sizes, origin = level.sum(weight, axis=1), level.mean(data, weight.sum(axis=0) + 1e-300)
-        centred = data - origin[level.index]
-        if len(weight) == 1:
-            return cls(sizes, origin[None], level.products(centred, centred, weight[0])[None])
-        if centred.size * data.shape[1] <= _PRODUCTS:
-            products = (centred[:, :, None] * centred[:, None, :]).reshape(len(data), -1)
-            squares = level.products(weight.T, products, np.ones(len(data))).transpose(1, 0, 2)
+        level, (count, width) = self.level, self.rows.shape
+        if len(weight) > 1 and count * width**2 <= _PRODUCTS:
+            squares = np.ascontiguousarray((self._products @ weight.T).T).reshape(len(weight), -1, width, width)
         else:
-            squares = np.array([level.products(centred, centred, each) for each in weight])
-        sums = level.products(weight.T, centred, np.ones(len(data))).transpose(1, 0, 2)
+            squares = np.stack([level.products(self.rows, self.rows, each) for each in weight])
+        sizes, sums = squares[:, :, 0, 0], squares[:, :, 0, 1:]
         shift = sums / np.where(sizes != 0, sizes, 1)[:, :, None]
-        return cls(sizes, origin + shift, squares.reshape(*sums.shape, -1) - outer(sums, shift))
+        within = outer(-sums, shift)
+        within += squares[:, :, 1:, 1:]
+        return Moments(sizes.copy(), self.origin + shift, within)
 
 
 def outer(left: Array, right: Array) -> Array:

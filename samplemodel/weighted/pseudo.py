@@ -30,7 +30,7 @@ from samplemodel.weighted.coordinates import Coordinates
 from samplemodel.weighted.discrete import fit_discrete, start_values, value_and_scores
 from samplemodel.weighted.estimation import estimate
 from samplemodel.weighted.gaussian import fit_gaussian
-from samplemodel.weighted.intercept import Moments, solve_intercept
+from samplemodel.weighted.intercept import CentredRows, solve_intercept
 from samplemodel.weighted.nested import NestedGaussian
 from samplemodel.weighted.quadrature import NestedQuadrature
 from samplemodel.weighted.result import Solution, WeightedResult
@@ -196,14 +196,19 @@ def _gaussian(scaling: str, sample: Sample, weights: Weights, full: Any) -> Solu
     optimum, contrast, variance = solution.warm
     effects = coordinates.natural_effects(*model.effects(contrast, variance))
     is_simple = [level.terms for level in sample.levels] == [("Intercept",)]
-    refit = partial(_refit_intercept, scaling, coordinates, float(optimum.point[0] ** 2)) if is_simple else None
+    refit = None
+    if is_simple and sample.sampling.replicates:
+        rows = CentredRows(sample.clusters, coordinates.X, coordinates.y)
+        refit = partial(_refit_intercept, scaling, coordinates, rows, float(optimum.point[0] ** 2))
     return replace(solution, facts={"Scaling": scaling}, effects=effects, warm=(coordinates, optimum), refit=refit)
 
 
-def _refit_intercept(scaling: str, coordinates: Coordinates, start: float, sets: Sequence[Weights]) -> Array:
+def _refit_intercept(
+    scaling: str, coordinates: Coordinates, rows: CentredRows, start: float, sets: Sequence[Weights]
+) -> Array:
     """The likelihood's scores are the equations of `solve_intercept`, except on the boundary."""
-    scaled, data = [each.scaled(scaling) for each in sets], np.column_stack([coordinates.X, coordinates.y])
-    moments = Moments.of(coordinates.sample.clusters, data, np.array([each.unit for each in scaled]))
+    scaled = [each.scaled(scaling) for each in sets]
+    moments = rows.moments(np.array([each.unit for each in scaled]))
     found, converged = solve_intercept(np.array([each.cumulative[0] for each in scaled]), moments, moments, start)
     found[~(converged & (found[:, -2:] > 0).all(axis=1))] = np.nan
     return np.array([coordinates.natural(each) for each in found])

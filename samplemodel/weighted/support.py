@@ -58,8 +58,10 @@ def ratio_holds(sample: Sample, freedom: Array, rough: bool) -> tuple[bool, list
 
 def _is_label(column: Array) -> bool:
     """It has two values, or is mostly zero, as when a label multiplies a covariate."""
-    low, high = column.min(), column.max()
-    return bool(low < high and (np.mean(column == 0) > 0.5 or np.all((column == low) | (column == high))))
+    if np.count_nonzero(column) < len(column) / 2:
+        return bool(column.any())
+    # A glance at the first rows spares most covariates a sorting.
+    return len(np.unique(column[:CACHED_ROWS])) <= 2 and len(np.unique(column)) == 2
 
 
 def _effective(shares: Array) -> Array:
@@ -93,12 +95,14 @@ def _rare_terms(sample: Sample, psu: Array) -> dict[str, float]:
 
     A rare reference category makes all the others rare. A continuous covariate has only its degrees of freedom.
     """
+    labels = [position for position, column in enumerate(sample.working_X.T) if _is_label(column)]
+    if not labels:
+        return {}
     X, weight = sample.working_X @ sample.working_basis, 1 / np.bincount(psu)[psu]
     contrasts = sample.working_basis @ np.linalg.inv((X.T * weight) @ X)
-    found = {}
-    for term, column, contrast in zip(sample.working_terms, sample.working_X.T, contrasts, strict=True):
-        if _is_label(column):
-            found[term] = float(_effective(np.bincount(psu, weight * (X @ contrast) ** 2)))
+    found = {
+        sample.working_terms[k]: float(_effective(np.bincount(psu, weight * (X @ contrasts[k]) ** 2))) for k in labels
+    }
     return {term: count for term, count in found.items() if _is_few(count, psu.max() + 1)}
 
 

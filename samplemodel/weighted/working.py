@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from samplemodel.core.arrays import Array, group_starts, small_inverse
+from samplemodel.core.arrays import CACHED_ROWS, Array, blocks, group_starts, small_inverse
 from samplemodel.inference.leverage import WorkingModel
 from samplemodel.population.parameters import AUXILIARY
 from samplemodel.survey.sample import Sample
@@ -45,7 +45,7 @@ def working_model(sample: Sample, estimate: Array, scaling: str | None) -> Worki
         weights = replace(weights, unit=np.where(alone, 1, weights.unit))
     elif scaling:
         weights = weights.scaled(scaling)
-    X, top = sample.working_X @ sample.working_basis, sample.levels[-1]
+    top = sample.levels[-1]
     roots = []  # For each level, Z times a root of its effects' covariance.
     for level in sample.levels if scaling else ():
         basis = level.basis(np.ones(len(sample)))
@@ -55,20 +55,27 @@ def working_model(sample: Sample, estimate: Array, scaling: str | None) -> Worki
         )
         roots.append(level.Z @ (basis @ directions * np.sqrt(np.maximum(sizes, 0))))
 
-    # W is built from the lowest level up, by Woodbury's identity, on the columns that it must still multiply.
-    weighted = np.hstack([*roots, X]) * ((weights.unit if scaling else weights.overall) * information)[:, None]
-    ones = np.ones(len(sample))
-    for level, root, weight in zip(sample.levels, roots, weights.levels, strict=False):
-        own, rest = np.split(weighted, [root.shape[1]], axis=1)
+    # W is built from the lowest level up, by Woodbury's identity, on the columns that it must still multiply. They are
+    # changed in place, as a large survey's take longer to copy than to compute.
+    X, basis, ones = sample.working_X, sample.working_basis, np.ones(len(sample))
+    row_weight = ((weights.unit if scaling else weights.overall) * information)[:, None]
+    weighted, weighted_roots = X @ basis, [root * row_weight for root in roots]
+    weighted *= row_weight
+    for depth, (level, root, weight) in enumerate(zip(sample.levels, roots, weights.levels, strict=False)):
+        own, of_level = weighted_roots[depth], (weight / weight.mean())[level.index, None]
         shrink = small_inverse(np.eye(root.shape[1]) + level.products(root, own, ones))
-        rest = rest - np.einsum("ia,iap->ip", own, (shrink @ level.products(root, rest, ones))[level.index])
-        weighted = rest * (weight / weight.mean())[level.index, None]
+        for columns in (*weighted_roots[depth + 1 :], weighted):
+            explained = shrink @ level.products(root, columns, ones)
+            for rows in blocks(len(X), CACHED_ROWS):
+                columns[rows] -= np.einsum("ia,iap->ip", own[rows], explained[level.index[rows]])
+                columns[rows] *= of_level[rows]
 
-    slope = X.T @ weighted
-    turn = np.linalg.inv(np.linalg.cholesky((slope + slope.T) / 2)).T
-    X, weighted = X @ turn, weighted @ turn
-    noises = [(weighted / np.sqrt(information)[:, None], top.starts)]
+    slope = sum((X[rows] @ basis).T @ weighted[rows] for rows in blocks(len(X), CACHED_ROWS))
+    turn = np.linalg.inv(np.linalg.cholesky((slope + np.transpose(slope)) / 2)).T
+    for rows in blocks(len(X), CACHED_ROWS):
+        weighted[rows] = weighted[rows] @ turn
+    of_effects = []
     for level, root in zip(sample.levels, roots, strict=False):
-        of_effects = level.products(root, weighted, ones).reshape(-1, X.shape[1])
-        noises.append((of_effects, group_starts(top.index[level.starts]) * root.shape[1]))
-    return WorkingModel(X, weighted, sample.working_basis @ turn, top.starts, noises, sample.psus.of)
+        sums = level.products(root, weighted, ones).reshape(-1, X.shape[1])
+        of_effects.append((sums, group_starts(top.index[level.starts]) * root.shape[1]))
+    return WorkingModel(X, weighted, basis @ turn, 1 / information, top.starts, of_effects, sample.psus.of)

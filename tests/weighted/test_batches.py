@@ -9,6 +9,7 @@ from samplemodel.survey.build import build_sample
 from samplemodel.weighted import estimation, intercept
 from samplemodel.weighted.census.units import UnitSampling
 from samplemodel.weighted.census.variance_scores import VarianceScores
+from samplemodel.weighted.intercept import CentredRows
 
 
 @pytest.mark.parametrize("estimator", [pw, el])
@@ -33,7 +34,7 @@ def test_the_closed_form_of_the_means_noise_is_the_general_one():
     sample = build_sample(SIMPLE, survey(most=5)[2:], Design(unit_weight="wu"))
     level, data = sample.clusters, np.column_stack([sample.X, sample.y])
     changes = np.random.default_rng(0).poisson(3, (2, len(data))) / 3 + 0.01
-    found = VarianceScores(sample).moments(data, changes * sample.unit_weight)
+    found = VarianceScores(sample).moments(CentredRows(level, sample.X, sample.y), changes * sample.unit_weight)
     for change, noise in zip(changes, found.noise, strict=True):
         units = UnitSampling.of(level, np.ones((len(data), 1)), data, sample.unit_weight, change, None)
         expected = (

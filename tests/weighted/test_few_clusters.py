@@ -22,6 +22,7 @@ from samplemodel import (
     pw,
     wee,
 )
+from samplemodel.inference import leverage
 from samplemodel.model.calibration.draws import _for_long_tails
 
 pytestmark = pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
@@ -180,3 +181,18 @@ def test_huge_counts_draw_a_warning():
         counts = np.random.default_rng(0).poisson(mean * np.exp(0.1 * data.z))
         notes = SampleModel("c ~ x + (1 | g)", data.assign(c=counts), family="poisson").notes
         assert any(note.category and "count" in note.text for note in notes) == (mean > 1e4)
+
+
+@pytest.mark.parametrize(("limit", "value", "tolerance"), [("_MANY_PSUS", 500, 0.01), ("_MOST_PSUS", 10, 0.05)])
+def test_the_shortcuts_for_many_psus_hardly_move_the_degrees_of_freedom(limit, value, tolerance, monkeypatch):
+    data = survey(clusters=600).assign(marked=lambda d: d.g < 6)
+
+    def freedom():
+        return pw("y ~ x + z + marked + (1 | g)", data, WEIGHTS).coefficients()["df"]
+
+    monkeypatch.setattr(leverage, "_MANY_PSUS", np.inf)
+    exact = freedom()
+    monkeypatch.setattr(leverage, limit, value)
+    assert exact["marked"] < 6
+    assert not freedom().equals(exact)
+    np.testing.assert_allclose(freedom(), exact, rtol=tolerance)

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -38,7 +39,11 @@ class Request:
         return sorted({list(names).index(name) for name in found if name is not None})
 
     def matches(self, cells: Sequence[str]) -> int:
-        return len({folded(name) for name in self.columns or ()} & set(map(folded, cells)))
+        return len(self._wanted.intersection(map(folded, cells)))
+
+    @cached_property
+    def _wanted(self) -> set[str]:
+        return set(map(folded, self.columns or ()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ from samplemodel.weighted.empirical.profile import ProfileRatio
 from samplemodel.weighted.empirical.reference import Reference
 from samplemodel.weighted.empirical.solver import Constraints, calibrate, known_totals, recalibrate
 from samplemodel.weighted.estimation import NOISY_MOMENTS, estimate
-from samplemodel.weighted.intercept import Moments, outer, score_weights, solve_intercept
+from samplemodel.weighted.intercept import CentredRows, Moments, outer, score_weights, solve_intercept
 from samplemodel.weighted.result import Profile, Solution, WeightedResult
 
 
@@ -150,6 +150,18 @@ class _Equations:
         influence = self._values(contrast, components) @ (self.to_natural @ np.linalg.inv(slope)).T
         return self.origin + self.to_natural @ np.append(-contrast[:-1], components), influence
 
+    def parameter(self, u: Array, position: int) -> tuple[float, Array]:
+        if position >= len(self.origin) - 2:
+            theta, influence = self.root(u)
+            return theta[position], influence[:, position]
+        # A coefficient needs neither the variances' equations nor the other coefficients' derivatives.
+        working, row = self.moments(u), self.to_natural[position, :-2]
+        beta, direction = np.linalg.solve(working[:, :-1], np.column_stack([working[:, -1], row])).T
+        contrast, direction = np.append(-beta, 1.0), np.append(direction, 0.0)
+        inside = self.within.reshape(len(u), -1) @ np.outer(direction, contrast).ravel()
+        between = self.total(self.gain * (self.means @ direction) * (self.means @ contrast))
+        return self.origin[position] + row @ beta, inside + between
+
 
 def _constraints(sample: Sample, weights: Weights, known: dict[str, float]) -> Constraints:
     constraints = Constraints.strata(sample.psus.merged_strata)
@@ -176,17 +188,18 @@ class _Problem:
     """What the replicates of one response share. `working` is the ratio of the user's working variances."""
 
     coordinates: Coordinates
+    rows: CentredRows
     scores: VarianceScores
     scaling: str
     working: float | None
 
     def moments(self, sets: Sequence[Weights]) -> tuple[Array, Moments, Moments]:
         """The clusters' weights, and their moments for the coefficients and for the variances."""
-        data, scaled = np.column_stack([self.coordinates.X, self.coordinates.y]), [w.scaled(self.scaling) for w in sets]
+        scaled = [each.scaled(self.scaling) for each in sets]
         return (
             np.array([each.cumulative[0] for each in scaled]),
-            Moments.of(self.coordinates.sample.clusters, data, np.array([each.unit for each in scaled])),
-            self.scores.moments(data, np.array([each.unit for each in sets])),
+            self.rows.moments(np.array([each.unit for each in scaled])),
+            self.scores.moments(self.rows, np.array([each.unit for each in sets])),
         )
 
     def refit(self, u: Array, start: float, sets: Sequence[Weights]) -> Array:
@@ -209,7 +222,9 @@ def _solve(
         return Solution(theta, converged=bool(np.isfinite(theta).all()))
 
     working = None if variances is None else variances[0] / variances[1]
-    problem = _Problem(Coordinates(sample), VarianceScores(sample), scaling, working)
+    coordinates = Coordinates(sample)
+    rows = CentredRows(sample.clusters, coordinates.X, coordinates.y)
+    problem = _Problem(coordinates, rows, VarianceScores(sample), scaling, working)
     weight, scaled, census = problem.moments([weights])
     if not weight[0] @ (scaled.sizes[0] - 1) > 0:
         raise InputError("The unit weights sum to less than 1 in a typical cluster. Use scaling='effective'.")
@@ -217,10 +232,8 @@ def _solve(
     (standard,), (converged,) = solve_intercept(weight * best.u[psus.of], scaled, census, 0.2, working)
     if np.isnan(standard).any():
         raise InputError("Under these weights the terms are collinear. Drop a term, or check the weights.")
-    theta, ratio = problem.coordinates.natural(standard), max(standard[-2], 0) / standard[-1]
-    equations = _Equations(
-        problem.coordinates, weight[0], scaled, census, (ratio if working is None else working, ratio)
-    )
+    theta, ratio = coordinates.natural(standard), max(standard[-2], 0) / standard[-1]
+    equations = _Equations(coordinates, weight[0], scaled, census, (ratio if working is None else working, ratio))
     estimates = np.r_[theta[:-2], max(theta[-2], 0), theta[-1]]
 
     profile, notes = ProfileRatio(equations, constraints, best), list(scores.notes)

@@ -20,6 +20,9 @@ class Equations(Protocol):
     def root(self, u: Array) -> tuple[Array, Array]:
         """The solution when PSUs are reweighted by u, and its derivative in u as (PSUs, parameters)."""
 
+    def parameter(self, u: Array, position: int) -> tuple[float, Array]:
+        """The same for one parameter alone."""
+
 
 class ProfileRatio:
     def __init__(self, equations: Equations, constraints: Constraints, best: Dual) -> None:
@@ -55,11 +58,11 @@ class ProfileRatio:
             if gain < 3e-6:
                 return float(value + gain / scale)
             for _ in range(40):
-                theta, slopes = self.equations.root(u + step)
-                if (theta[position] - value) * scale > 0.3 * gain:
+                reached, slopes = self.equations.parameter(u + step, position)
+                if (reached - value) * scale > 0.3 * gain:
                     break
                 step, gain = step / 2, gain / 2
-            u, value, influence = u + step, theta[position], slopes[:, position]
+            u, value, influence = u + step, reached, slopes
         raise ConvergenceError(
             "A profile interval did not converge. Merge rare categories, or pass replication=Bootstrap()."
         )
