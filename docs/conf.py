@@ -83,7 +83,13 @@ def _keep_bars(app: Sphinx, kind: str, name: str, value: object, options: object
         lines[position] = re.sub(r"(`[^`]*`)|\|", lambda found: found[1] or r"\|", line)
 
 
+def _offer_results(app: Sphinx, page: str, source: list[str]) -> None:
+    """The studies' pages lie outside the manual, so the site offers each as a file."""
+    source[0] = re.sub(r"\]\(((?:\.\./)+examples/[^)#]+\.md)[^)]*\)", r"](path:\1)", source[0])
+
+
 def setup(app: Sphinx) -> None:
     app.add_directive("public-names", PublicNames)
     app.connect("autodoc-process-docstring", _keep_bars)
+    app.connect("source-read", _offer_results)
     app.connect("env-check-consistency", _require_every_name)

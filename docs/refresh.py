@@ -1,4 +1,4 @@
-"""Runs the tutorials, and rewrites the output and the pictures that they show.
+"""Runs the pages that show output, and rewrites that output and their pictures. The name `demo` redraws the README's.
 
     python docs/refresh.py [NAME ...]
 
@@ -16,6 +16,7 @@ the top of that page, as Chromium draws it.
 import argparse
 import contextlib
 import io
+import os
 import re
 import shlex
 import shutil
@@ -29,6 +30,8 @@ from pathlib import Path
 import pandas as pd
 
 from samplemodel import SampleModelWarning, cli
+from samplemodel.report import plots
+from samplemodel.simulate.studies.schools import TRUTH
 
 DOCS = Path(__file__).resolve().parent
 _BLOCK = re.compile(
@@ -100,7 +103,8 @@ def _screenshot(web_page: Path, picture: Path) -> None:
     if browser is None:
         print(f"Chromium is not installed, so {picture.name} stays as it is.")
         return
-    flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1000,780", f"--screenshot={picture}"]
+    flags = ["--headless", "--disable-background-networking", "--hide-scrollbars", "--window-size=1000,1180"]
+    flags += [f"--screenshot={picture}", *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)]
     subprocess.run([browser, *flags, web_page.resolve().as_uri()], check=True, capture_output=True)
 
 
@@ -108,6 +112,9 @@ def fetch_data(page: Path, data: Callable[[], Path]) -> None:
     """Write into the working directory the files that the page asks its reader to get. `data` gives their folder."""
     if "pisa2000.dta" in code(page):
         pd.read_csv(data() / "pisa2000.csv").to_stata("pisa2000.dta", write_index=False)
+    if "pisa2018" in code(page):
+        for path in (data() / "surveys").iterdir():
+            shutil.copyfile(path, path.name)
     if "apipop.csv" in code(page):
         shutil.copy(data() / "surveys" / "apistrat.csv", ".")
         shutil.copy(data() / "areas" / "california_counties.geojson", ".")
@@ -131,16 +138,26 @@ def refresh(page: Path, data: Path) -> None:
                 shutil.copyfile(Path(path).name, page.parent / path)
 
 
+def draw_the_demo() -> None:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        cli.main(["demo", "--out", folder])
+        table = pd.read_csv(Path(folder) / "estimates.csv")
+    table = table[table["parameter"].isin(["Intercept", "age2", "var(school)"])]
+    names = {"calibrated": "calibrated", "pw": "weighted", "ignorable": "ignorable"}
+    table = table.assign(method=table["method"].map(names)).dropna(subset="method")
+    plots.forest(table, 0.95, TRUTH).savefig(DOCS / "pictures" / "demo.png", dpi=100)
+
+
 if __name__ == "__main__":
-    tutorials = {page.stem: page for page in sorted(DOCS.glob("tutorials/*.md"))}
+    pages = {page.stem: page for page in sorted(DOCS.rglob("*.md")) if pictures(page)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(tutorials)}; by default all")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"demo, {', '.join(pages)}; by default all")
     default = DOCS.parents[1] / "shared" / "data"
     parser.add_argument("--data", type=Path, default=default, help="the folder with the files that fetch_data reads")
     given = parser.parse_args()
-    if unknown := set(given.names) - set(tutorials):
-        parser.error(f"there is no tutorial called {', '.join(unknown)}")
+    if unknown := set(given.names) - {"demo", *pages}:
+        parser.error(f"there is no page called {', '.join(unknown)}")
     warnings.simplefilter("ignore", SampleModelWarning)  # Each result prints its own notes.
-    for name in given.names or tutorials:
-        refresh(tutorials[name], given.data.resolve())
+    for name in given.names or ["demo", *pages]:
+        draw_the_demo() if name == "demo" else refresh(pages[name], given.data.resolve())
         print(f"Rewrote {name}.")

@@ -1,4 +1,4 @@
-"""Makes the further tables of docs/validation/small-areas.md from a finished `samplemodel study areas`.
+"""Makes the further tables of examples/results/small-areas.md from a finished `samplemodel study areas`.
 
 python examples/area_tables.py results/areas
 """

@@ -1,4 +1,4 @@
-"""Rewrites the tables in docs/validation/ from the studies' output folders. A study with no folder is left as it is.
+"""Rewrites the tables in examples/results/ from the studies' output folders. A study with no folder is left as it is.
 
 Each table stands after a comment such as <!-- table: pms ; coverage ; A2 ; method -->. It names the study, the
 measures, a pattern that "scenario method parameter" must contain, and what runs across the columns.
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-PAGES = sorted((Path(__file__).parents[1] / "docs" / "validation").glob("*.md"))
+PAGES = sorted((Path(__file__).parent / "results").glob("*.md"))
 KEYS = ["scenario", "method", "parameter"]
 
 

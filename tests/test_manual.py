@@ -13,12 +13,11 @@ import pandas as pd
 import pytest
 import refresh
 from helpers import ROOT, assert_recovers, cases
-from recipe_files import write_recipe_files
 
 from samplemodel import InputError, SampleModel, load
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLES = ROOT / "examples"
+EXAMPLES, MANUAL = ROOT / "examples", sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", *MANUAL, *sorted(EXAMPLES.rglob("*.md"))]
 # Another processor gives other draws. With an ESS of 1,000, two runs then differ by about these shares of a standard
 # error: 0.045 in a mean, 0.03 in the error itself, and 0.12 in an interval's end. Each allowance is five times that.
 ALLOWED = {"estimate": 0.225, "se": 0.15, "lower": 0.6, "upper": 0.6}
@@ -71,7 +70,7 @@ def page_name(page):
 
 
 # tests/survey/test_recipes.py runs the page that is left out.
-RUN = [page for page in PAGES if refresh.code(page) and page.name != "real-files.md"]
+RUN = [page for page in PAGES if refresh.code(page) and page.name != "survey-files.md"]
 
 
 @pytest.mark.parametrize("page", cases(RUN, [p for p in RUN if p.stem in ("health", "simulation")]), ids=page_name)
@@ -79,8 +78,6 @@ RUN = [page for page in PAGES if refresh.code(page) and page.name != "real-files
 def test_each_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     refresh.fetch_data(page, lambda: request.getfixturevalue("shared") / "data")
-    if page.name == "weights.md":
-        write_recipe_files()
     printed, outputs = refresh.run(page)
     assert re.search(r"estimate|bias", printed)
     stale = [difference for output in outputs for difference in differences(output.shown, output.printed)]
@@ -105,6 +102,11 @@ def test_links_lead_somewhere(page):
         anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
         broken += [f"{target}#{anchor}"] * (not path.exists() or anchor not in ["", *anchors])
     assert broken == []
+
+
+def test_only_the_changelog_names_a_release():
+    naming = [page.name for page in PAGES if re.search(r"(?<![\d.])1\.[01]\.0(?![\d.])", page.read_text("utf-8"))]
+    assert naming == ["changelog.md"]
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Times predictions beside another version of the package, and from censuses of half a million and five million rows.
 
-Each job runs in its own process, and only `predict` is timed. `--beside` is a folder that holds the other version, such
-as a checkout of release 1.0.0.
+Each job runs in its own process, and only `predict` is timed. `--beside` is a folder that holds a checkout of the
+other version.
 
 python examples/benchmarks/prediction.py [--beside FOLDER] [--draws 4000] [JOB ...]
 """

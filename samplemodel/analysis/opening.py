@@ -9,8 +9,8 @@ from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.understood import implied_population, weighted
 from samplemodel.core.errors import ConvergenceWarning, Note, listing
-from samplemodel.report import tables
-from samplemodel.report.document import COLUMNS, Items, Paragraph, Section, Table, fill, shortened
+from samplemodel.report import charts, tables
+from samplemodel.report.document import COLUMNS, Block, Items, Panels, Paragraph, Section, Table, fill, shortened
 from samplemodel.report.tables import number
 from samplemodel.survey.account import assumption
 from samplemodel.survey.weight_checks import SUSPECT
@@ -232,6 +232,27 @@ def _pointer(parts: Parts) -> list[str]:
     return [f"Predictions are further down, for the {parts.predictions.description}."]
 
 
+def intervals_picture(parts: Parts, table: pd.DataFrame, answer: str, ignoring: str) -> list[Block]:
+    """`table` is laid out as a comparison's, and two of its methods are named for their colours."""
+    most = charts.MOST_PANELS
+    some = f" The first {most} parameters are drawn." * (table["parameter"].nunique() > most)
+    text = (
+        f"Each dot is an estimate, and its line the {parts.percent} interval. Each parameter has its own axis, and a "
+        f"dashed line marks {'the truth' if parts.truth else 'zero'}.{some}"
+    )
+    panels = charts.forest(table, {answer: "answer", ignoring: "ignoring"}, parts.truth)
+    return [Panels(panels, "Each estimate with its interval"), Paragraph(text, aside=True)]
+
+
+def _answer_picture(parts: Parts) -> list[Block]:
+    results = {"answer": parts.answer}
+    if _corrects(parts) and parts.ignoring is not None:
+        results[_IGNORING] = parts.ignoring
+    summaries = {label: result.summary(parts.comparison.level) for label, result in results.items()}
+    table = pd.concat(summaries, names=["method", "parameter"]).reset_index()
+    return intervals_picture(parts, table, "answer", _IGNORING)
+
+
 def opening_sections(parts: Parts) -> list[Section]:
     """The opening of the page."""
     actions, method = Actions.of(parts), METHODS[parts.answer_label]
@@ -239,10 +260,12 @@ def opening_sections(parts: Parts) -> list[Section]:
         f"se is the standard error, and lower and upper are the ends of the {parts.percent} interval. var() is a "
         "variance: between the clusters that it names, or between units of one cluster if it says residual."
     )
+    terms += f" The column {_IGNORING} is what an ordinary multilevel model gives." * (_IGNORING in answer_table(parts))
     answer = [
+        *_answer_picture(parts),
         Paragraph(f"These estimates{_scale(parts)}{',' * bool(_scale(parts))} come from {method.description}."),
         Paragraph(" ".join([f"The {_data_sentence(parts)}", *_pointer(parts)])),
-        Table(answer_table(parts), extra=["se"]),
+        Table(answer_table(parts), extra=["se"], unfolded=True),
         Paragraph(terms, aside=True),
     ]
     todo = actions.in_full

@@ -86,6 +86,11 @@ def analyse(
     Analysis
         It prints the report, and `save` writes its files. The data and the frame are validated before any sampling.
 
+    See Also
+    --------
+    analyse_each : The same for each country of a file.
+    small_areas : The whole job for small-area estimates.
+
     Examples
     --------
     >>> import numpy as np

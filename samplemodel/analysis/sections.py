@@ -5,6 +5,7 @@ import pandas as pd
 
 from samplemodel.analysis.extra_tables import EXTRAS, notes_of
 from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS, SAMPLE_MODEL
+from samplemodel.analysis.opening import intervals_picture
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.understood import design_section
 from samplemodel.areas.prediction import Prediction
@@ -13,18 +14,16 @@ from samplemodel.model.checking import Checks
 from samplemodel.model.sensitivity import Sensitivity
 from samplemodel.model.tipping import Tipping
 from samplemodel.report import charts
-from samplemodel.report.document import Block, Facts, Figure, Items, Paragraph, Section, Table
+from samplemodel.report.document import Block, Facts, Figure, Items, Panels, Paragraph, Section, Table
 from samplemodel.report.tables import number
 from samplemodel.results.means import MarginalMeans
 
-_ROWS_IN_TERMINAL, _ROWS_ON_PAGE = 5, 100
+_ROWS_IN_TERMINAL, _ROWS_ON_PAGE = 5, 4000
 CALIBRATION = "They are calibrated: corrected and widened as far as the weighted sample shows the model to be wrong."
 
 
 def later_sections(parts: Parts) -> list[Section]:
     sections = [design_section(parts.sample)]
-    if parts.predictions is not None:
-        sections += [_predictions(parts.predictions, parts), *_beside_direct(parts)]
     sections += [_extra(name, table) for name, table in parts.tables.items()]
     sections.append(_comparison(parts))
     if parts.fit is not None and CALIBRATED in parts.comparison.results:
@@ -35,6 +34,8 @@ def later_sections(parts: Parts) -> list[Section]:
         sections.append(_sensitivity(parts.sensitivity))
     if parts.tipping is not None:
         sections.append(tipping_section(parts.tipping))
+    if parts.predictions is not None:
+        sections += [_predictions(parts.predictions, parts), *_beside_direct(parts)]
     sections.append(_convergence(parts))
     if parts.fit is not None and len(selection := parts.fit.selection_summary(parts.comparison.level)):
         text = "These parameters describe how selection depends on the outcome. They are rarely reported."
@@ -69,7 +70,7 @@ def _predictions(predictions: Prediction, parts: Parts) -> Section:
     table = table.assign(sampled=table["sampled"].map({True: "yes", False: "no"}))
     extra = ["se", *(name for name in ("sampled", "direct_se", "cv", "n", "rule") if name in table)]
     figure = Figure(predictions.plot, "Every prediction with its interval, in order")
-    blocks = [Paragraph(text), figure, *first_rows(table, "predictions.csv", extra), Paragraph(terms, aside=True)]
+    blocks = [figure, Paragraph(text), *first_rows(table, "predictions.csv", extra), Paragraph(terms, aside=True)]
     return Section("Small-area predictions", blocks)
 
 
@@ -81,7 +82,7 @@ def _beside_direct(parts: Parts) -> list[Section]:
         "variation (CV) is a standard error over its estimate, and the model should lower it."
     )
     figure = Figure(diagnostics.plot, "Direct estimates against predictions, and the CV of each")
-    return [Section("Predictions beside direct estimates", [Facts(diagnostics.facts), figure, Paragraph(terms, True)])]
+    return [Section("Predictions beside direct estimates", [figure, Paragraph(terms, True), Facts(diagnostics.facts)])]
 
 
 def _extra(name: str, table: pd.DataFrame) -> Section:
@@ -95,7 +96,7 @@ def _extra(name: str, table: pd.DataFrame) -> Section:
         shown = shown.drop(columns="df")
     blocks: list[Block] = [Paragraph(extra.explanation), Table(shown), notes]
     if isinstance(table, MarginalMeans):
-        blocks.append(Figure(table.plot, "Each marginal mean with its interval"))
+        blocks.insert(0, Figure(table.plot, "Each marginal mean with its interval"))
     return Section(extra.title, blocks)
 
 
@@ -105,20 +106,14 @@ def _comparison(parts: Parts) -> Section:
     table = table.rename(columns={"relative_length": "length"})
     if parts.truth:
         table.insert(1, "truth", table.index.map(parts.truth))
-    roles = {IGNORABLE: "ignoring", parts.answer_label: "answer"}
     legend = {label: METHODS[label].description for label in comparison.results}
     marks = "" if comparison.table["converged"].all() else " (!) marks a fit that did NOT CONVERGE."
     lengths = f" length is the interval's length over that of {comparison.reference}." if "length" in table else ""
-    line = f"A dashed line marks {'the truth' if parts.truth else 'zero'}. Each parameter has its own axis."
     blocks = [
+        *intervals_picture(parts, comparison.table, parts.answer_label, IGNORABLE),
         Facts(legend),
         Paragraph(f"Estimates with {parts.percent} intervals.{lengths}{marks}"),
-        Table(
-            table,
-            charts.intervals(comparison.table, roles, parts.truth),
-            extra=["truth", "lower", "upper", "se", "length"],
-        ),
-        Paragraph(line, aside=True),
+        Table(table, extra=["truth", "lower", "upper", "se", "length"]),
     ]
     return Section("The methods compared", blocks)
 
@@ -152,21 +147,21 @@ def _checks(checks: Checks) -> Section:
         found += [Items(asked), Paragraph(" ".join([matters, *(rows["advice"].unique() if action else [])]))]
     passed = f"It passes {len(checks.tested) - len(flagged)} of {len(checks.tested)}."
     terms = (
-        "The p-value is how often data simulated from the model look as extreme as yours: below 0.02 a check is "
-        "doubtful, and below 0.003 it fails. Informative selection is no fault where the model corrects for it. "
-        "Each histogram shows the simulations, and its line your data. "
+        "Each histogram shows data simulated from the model, and its line shows yours. The p-value is how often the "
+        "simulations are as extreme: below 0.02 a check is doubtful, and below 0.003 it fails. Informative selection "
+        "is no fault where the model corrects for it. "
         "checks.csv has every statistic, with advice on improving the model."
     )
     histograms = {each.name: charts.histogram(each.observed, each.replicated) for each in checks.statistics}
-    every = Table(
-        table[["question", "check", "p_value", "verdict"]],
-        [histograms.get(name) for name in table["check"]],
-        extra=["check", "p_value"],
-        page_only=True,
-    )
+    panels = [
+        charts.Panel(question, [(verdict, histograms[name])])
+        for question, name, verdict in zip(questions, table["check"], table["verdict"], strict=True)
+        if histograms.get(name)
+    ]
+    every = Table(table[["question", "check", "p_value", "verdict"]], extra=["check", "p_value"], page_only=True)
     found += [Paragraph(advice) for advice in table["advice"].drop(checks.tested.index)]
     text = f"Each check asks whether the data look as the sample model expects. {passed}"
-    blocks = [Paragraph(text), *found, every, Paragraph(terms, aside=True)]
+    blocks = [Panels(panels, "Each check's statistic"), Paragraph(terms, aside=True), Paragraph(text), *found, every]
     return Section("Checks of the sample model", blocks)
 
 
@@ -184,7 +179,7 @@ def _sensitivity(sensitivity: Sensitivity) -> Section:
             "sensitivity_areas.csv."
         )
         blocks += [Paragraph(text), Table(summary)]
-    return Section("Sensitivity", [*blocks, Figure(sensitivity.plot, "Every shift under every variant")])
+    return Section("Sensitivity", [Figure(sensitivity.plot, "Every shift under every variant"), *blocks])
 
 
 def tipping_section(tipping: Tipping) -> Section:
@@ -193,7 +188,7 @@ def tipping_section(tipping: Tipping) -> Section:
         "in this range does. Above 1, those with high outcomes respond more often."
     )
     figure = Figure(tipping.plot, "Each estimate and its interval against the odds ratio of responding")
-    blocks = [Paragraph(tipping.sentences), Table(tipping.shown_parts()[2]), Paragraph(terms), figure]
+    blocks = [figure, Paragraph(tipping.sentences), Table(tipping.shown_parts()[2]), Paragraph(terms)]
     return Section("How much nonresponse would change the answer", blocks)
 
 

@@ -50,6 +50,11 @@ class Fit(Fitted, Predicting):
         -------
         Checks
             A table with a verdict and advice for each check, and a plot.
+
+        See Also
+        --------
+        Fit.sensitivity : Shows how far other selection models move the answer.
+        Fit.tipping : Asks about nonresponse, which no check can see.
         """
         return check(self, self.seed if seed is None else seed, lambda _: self._calibrated)
 
@@ -115,6 +120,10 @@ class Fit(Fitted, Predicting):
         -------
         Tipping
             Its `table` has the odds ratios, and it has `curves`, `sentences` for a paper, and a `plot`.
+
+        See Also
+        --------
+        Nonresponse : Assumes one odds ratio, in the design.
         """
         return tipping(
             self, read_rates(self.sample.design.nonresponse, unit_rate, cluster_rate), value, contrasts, level

@@ -91,6 +91,10 @@ class Predicting(ABC):
             A DataFrame of estimates, intervals and direct estimates, which can also `aggregate`, give `diagnostics`,
             `ranks` and joint `draws`, and `plot` itself.
 
+        See Also
+        --------
+        small_areas : Chooses the model, and gives several calibrated indicators with a report.
+
         Examples
         --------
         >>> from samplemodel import Design, SampleModel

@@ -62,6 +62,16 @@ class SampleModel(ModelDescription):
     neighbours
         Of the top-level clusters, as in `fay_herriot`. Predictions then borrow from them; the coefficients do not.
 
+    See Also
+    --------
+    Fit.calibrated : The answer to report, once the model is fitted.
+    analyse : Fits, calibrates and checks it, and writes a report.
+
+    References
+    ----------
+    Pfeffermann, D., Moura, F. A. S. and Silva, P. L. N. (2006). Multi-level modelling under informative sampling.
+    *Biometrika*, 93, 943–959.
+
     Examples
     --------
     >>> import numpy as np

@@ -7,6 +7,9 @@ import click
 from samplemodel.command.base import SEED, as_typed, command, finish, flag
 from samplemodel.core.text import printable
 
+# At the paper's 50 of 392 schools, the bias of ignoring the design is no larger than the noise, and the two stages'
+# biases nearly cancel in the intercept. At these sizes it is several standard errors in most estimates, for any seed.
+_SCHOOLS, _SAMPLED = 3000, 1500
 _FLAGS = [
     flag("--out", metavar="DIR", help="Also write the report, the tables, and the simulated files."),
     flag("--poverty", is_flag=True, help="Only write survey.csv and census.csv, the files of the poverty tutorial."),
@@ -47,8 +50,8 @@ def _analyse_schools(out: str | None, seed: int) -> None:
 
     directory = None if out is None else writable_directory(out)
     rng = np.random.default_rng(seed)
-    population = schools.school_population(rng)
-    data = schools.school_sample(population, rng)
+    population = schools.school_population(rng, schools=_SCHOOLS)
+    data = schools.school_sample(population, rng, schools=_SAMPLED)
     frame = population.frame().drop(columns=["intercept", "stratum"]).rename(columns={"score": "true_mean"})
     models: dict[str, Any] = {
         "cluster_selection": LognormalSize("size"),

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from samplemodel.core.errors import InputError, SampleModelError, require_count
+from samplemodel.core.extras import optional_library
 from samplemodel.core.machine import available_cores
 
 Task = Callable[[], Any]
@@ -99,12 +100,7 @@ def _start_worker(lifeline: Any) -> None:
 
 def _on_cluster(tasks: Sequence[Task], address: str, save: Save) -> None:
     """The scheduler itself reruns the tasks of a lost worker."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "A scheduler needs dask.distributed. Install it with: pip install 'dask[distributed]'"
-        ) from None
+    distributed = optional_library("distributed", "cluster", "A scheduler")
     try:
         client = distributed.Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:

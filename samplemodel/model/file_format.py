@@ -1,4 +1,4 @@
-"""How a saved fit's survey and notes are coded, in arrays and JSON. docs/files.md describes the format."""
+"""How a saved fit's survey and notes are coded, in arrays and JSON. docs/reference/files.md describes the format."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace

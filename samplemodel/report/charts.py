@@ -1,4 +1,4 @@
-"""Small charts that stand in the rows of a table. They hold positions only, and `page.html` draws them."""
+"""Small charts that need no plotting library. They hold positions only, and `page.html` draws them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from samplemodel.core.arrays import Array
+from samplemodel.report.tables import number
 
+MOST_PANELS = 24
 _MARGIN = 3.0
 _BINS = 24
 
@@ -33,28 +35,37 @@ class Histogram:
     kind = "histogram"
 
 
-def intervals(
-    table: pd.DataFrame, roles: Mapping[str, str], truth: Mapping[str, float] | None
-) -> list[Interval | None]:
-    """A chart for each row of a comparison. The rows of one parameter are adjacent, and share an axis."""
-    charts: list[Interval | None] = []
-    for parameter, rows in table.groupby("parameter", sort=False):
+@dataclass(frozen=True)
+class Panel:
+    """Charts with their labels, one above the other. `ends` are the values at the ends of their shared axis."""
+
+    title: str
+    rows: list[tuple[str, Interval | Histogram | None]]
+    ends: tuple[str, str] | None = None
+
+
+def forest(table: pd.DataFrame, roles: Mapping[str, str], truth: Mapping[str, float] | None = None) -> list[Panel]:
+    """A panel for each `parameter` of a comparison, with an interval for each `method`."""
+    panels = []
+    for parameter, rows in list(table.groupby("parameter", sort=False))[:MOST_PANELS]:
         line = (truth or {}).get(parameter)
         values = rows[["lower", "estimate", "upper"]].to_numpy(float)
         ends = np.r_[values[np.isfinite(values)], [] if line is None else line]
         if not len(ends) or not np.ptp(ends):
-            charts += [None] * len(rows)
             continue
         if line is None and not truth and ends.min() < 0 < ends.max():
             line = 0.0
         axis = ([ends.min(), ends.max()], [_MARGIN, 100 - _MARGIN])
         places = np.interp(np.where(np.isnan(values), values[:, [1]], values), *axis).round(1).tolist()
         mark = None if line is None else round(float(np.interp(line, *axis)), 1)
-        charts += [
-            Interval(lower, estimate, upper, mark, roles.get(method, "other")) if np.isfinite(estimate) else None
+        charts: list[tuple[str, Interval | Histogram | None]] = [
+            (method, Interval(lower, estimate, upper, mark, roles.get(method, "other")))
             for (lower, estimate, upper), method in zip(places, rows["method"], strict=True)
+            if np.isfinite(estimate)
         ]
-    return charts
+        low, high = (number(end, np.ptp(ends)) for end in axis[0])
+        panels.append(Panel(str(parameter), charts, (low, high)))
+    return panels
 
 
 def has_spread(values: Array) -> bool:

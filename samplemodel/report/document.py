@@ -11,10 +11,12 @@ import pandas as pd
 
 from samplemodel.core.text import encodable, printable
 from samplemodel.report import plots, tables
-from samplemodel.report.charts import Histogram, Interval
+from samplemodel.report.charts import Panel
 from samplemodel.report.maps import AreaMap
 
 COLUMNS = 80
+# The page folds a table away if it has more rows than this.
+_SHORT_TABLE = 12
 
 
 def fill(text: object, first: str = "", later: str = "") -> str:
@@ -79,19 +81,24 @@ class Facts(Block):
 
 @dataclass(frozen=True, eq=False)
 class Table(Block):
-    """`charts` has a small picture for each row. The `extra` columns are left out where there is little room."""
+    """The `extra` columns are left out where there is little room. A long table starts folded unless `unfolded`."""
 
     kind = "table"
     table: pd.DataFrame
-    charts: Sequence[Interval | Histogram | None] = ()
     extra: Sequence[str] = ()
     page_only: bool = False
     terminal_only: bool = False
+    unfolded: bool = False
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.table) > _SHORT_TABLE
 
     @cached_property
     def cells(self) -> tuple[list[str], list[list[str]], list[bool]]:
+        """A long table can be sorted, so each of its rows keeps its label."""
         header, rows, numeric = tables.cells(self.table)
-        return header, tables.blank_repeats(rows), numeric
+        return header, rows if self.is_long else tables.blank_repeats(rows), numeric
 
     def text(self) -> str:
         if self.page_only:
@@ -101,6 +108,15 @@ class Table(Block):
             if len(tables.text_table(shown).splitlines()[1]) > COLUMNS:
                 shown = shown.drop(columns=column, errors="ignore")
         return tables.text_table(shown)
+
+
+@dataclass(frozen=True)
+class Panels(Block):
+    """Small charts, as many to a row as the screen has room for."""
+
+    kind = "panels"
+    entries: Sequence[Panel]
+    description: str
 
 
 @dataclass(frozen=True, eq=False)

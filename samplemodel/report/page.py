@@ -1,5 +1,7 @@
-"""The report as one HTML page, which loads nothing and runs nothing."""
+"""The report as one HTML page, which loads nothing, and runs no script but its own."""
 
+import base64
+import hashlib
 from collections.abc import Sequence
 from importlib import resources
 
@@ -18,5 +20,12 @@ def render(subtitle: str, sections: Sequence[Section], title: str = "Multilevel 
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
-    return template.render(title=title, subtitle=subtitle, sections=sections)
+    template, style, script = (
+        resources.files(__package__).joinpath(f"page.{kind}").read_text(encoding="utf-8")
+        for kind in ("html", "css", "js")
+    )
+    # The page's policy lets the browser run only a script with this digest.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return environment.from_string(template).render(
+        title=title, subtitle=subtitle, sections=sections, style=Markup(style), script=Markup(script), digest=digest
+    )

@@ -69,9 +69,9 @@ def across(table: pd.DataFrame, level: float) -> Any:
 def forest(table: pd.DataFrame, level: float, truth: Mapping[str, float] | None) -> Any:
     methods, groups = list(table["method"].unique()), list(table.groupby("parameter", sort=False))
     others = iter(_OTHERS * len(methods))
+    answer = "calibrated" if any(name.startswith("calibrated") for name in methods) else "sample-model"
     colours = [
-        BLUE if name.startswith("sample-model") else GREY if name.startswith("ignorable") else next(others)
-        for name in methods
+        BLUE if name.startswith(answer) else GREY if name.startswith("ignorable") else next(others) for name in methods
     ]
     figure, axes = panels(min(len(groups), _MOST_PANELS), 3, 2.8, 0.7 + 0.22 * len(methods), 1.0)
     for number, (panel, (parameter, rows)) in enumerate(zip(axes, groups, strict=False)):

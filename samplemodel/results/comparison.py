@@ -121,6 +121,10 @@ def compare(*results: Result, level: float = 0.95) -> Comparison:
     -------
     A `Comparison`, which prints, and has `table`, `plot()` and `to_csv(path)`.
 
+    See Also
+    --------
+    model_table : Sets different models side by side, for a journal.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd, samplemodel

@@ -143,6 +143,10 @@ def model_table(
     -------
     A `ModelTable`, with `to_markdown`, `to_latex`, `to_html` and `to_csv`.
 
+    See Also
+    --------
+    compare : Sets several methods' answers to one model side by side.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd, samplemodel

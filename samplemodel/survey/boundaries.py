@@ -1,6 +1,5 @@
 """Reads the boundaries of areas, and finds each area's among them. Geopandas and libpysal do all geometry."""
 
-import importlib
 import os
 import warnings
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import pandas as pd
 
 from samplemodel.core.arrays import Array
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
+from samplemodel.core.extras import optional_library
 from samplemodel.core.output import as_path
 from samplemodel.survey.columns import find_column, folded, tidy_labels
 from samplemodel.survey.ids import match_places, with_nearest
@@ -85,13 +85,7 @@ def read_boundaries(given: Any, labels: pd.Index, on: str | None = None) -> Boun
 
 
 def _library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(
-            "Boundaries need the `maps` extra. Install it with: pip install geopandas pyogrio libpysal. Neighbours "
-            "that are given as a table of pairs need none."
-        ) from None
+    return optional_library(name, "maps", "A file or table of boundaries")
 
 
 def _read(path: Any) -> Any:

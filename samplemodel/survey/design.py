@@ -50,6 +50,10 @@ class Design:
     nonresponse
         A `Nonresponse` that the weights missed. Every estimate and prediction then allows for it.
 
+    See Also
+    --------
+    compare_splits : Shows whether the split of a single weight matters.
+
     Examples
     --------
     >>> Design(overall_weight="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU", subset="adult").columns()

@@ -28,6 +28,10 @@ class Nonresponse:
     cluster_odds
         The same, for one standard deviation of the responding clusters' true means.
 
+    See Also
+    --------
+    Fit.tipping : Finds the odds ratios at which a conclusion changes.
+
     Examples
     --------
     >>> Nonresponse(unit_rate=0.8, unit_odds=1.5)

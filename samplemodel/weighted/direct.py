@@ -170,6 +170,11 @@ def direct(
     DirectResult
         Its `summary()` is indexed by domain.
 
+    See Also
+    --------
+    small_areas : For domains whose own samples are too small.
+    el_mean : An interval that follows the data's skewness.
+
     Examples
     --------
     >>> data = pd.DataFrame({"area": list("aaabbb"), "income": [5, 9, 20, 8, 30, 40], "w": [1, 1, 2, 1, 2, 2]})

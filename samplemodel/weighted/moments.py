@@ -52,6 +52,15 @@ def wee(
     -------
     WeightedResult
         The estimates with design-based errors.
+
+    See Also
+    --------
+    pairwise : Also takes random slopes and a binary outcome.
+
+    References
+    ----------
+    Rao, J. N. K., Verret, F. and Hidiroglou, M. A. (2013). A weighted composite likelihood approach to inference for
+    two-level models from survey data. *Survey Methodology*, 39, 263–282.
     """
     require_choice("within", within, ("pairs", "korn-graubard"))
     if units and within == "pairs":

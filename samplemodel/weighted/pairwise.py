@@ -61,6 +61,15 @@ def pairwise(
     -------
     WeightedResult
         The estimates with design-based errors.
+
+    See Also
+    --------
+    wee : Moment estimators from the same pairs.
+
+    References
+    ----------
+    Rao, J. N. K., Verret, F. and Hidiroglou, M. A. (2013). A weighted composite likelihood approach to inference for
+    two-level models from survey data. *Survey Methodology*, 39, 263–282.
     """
     extra = [unit_stratum] if unit_stratum else []
     sample = build_sample(formula, data, design, replication, plausible_values, imputation, family=family, extra=extra)

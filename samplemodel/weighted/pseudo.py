@@ -64,6 +64,16 @@ def pw(
     WeightedResult
         The estimates with design-based errors. It is what Stata's `mixed` gives with weights at both levels.
 
+    See Also
+    --------
+    pml : The same estimator for any family.
+    cml : Keeps the variances unbiased in small clusters.
+
+    References
+    ----------
+    Pfeffermann, D., Skinner, C. J., Holmes, D. J., Goldstein, H. and Rasbash, J. (1998). Weighting for unequal
+    selection probabilities in multilevel models. *Journal of the Royal Statistical Society, Series B*, 60, 23–40.
+
     Examples
     --------
     >>> import numpy as np
@@ -128,6 +138,19 @@ def pml(
     -------
     WeightedResult
         The estimates with design-based errors, and all that follows from them.
+
+    See Also
+    --------
+    compare_scalings : Fits it under every scaling of the weights.
+    cml : Has less bias in small clusters.
+
+    References
+    ----------
+    Rabe-Hesketh, S. and Skrondal, A. (2006). Multilevel modelling of complex survey data. *Journal of the Royal
+    Statistical Society, Series A*, 169, 805–827.
+
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression with multi-stage
+    samples. *Survey Methodology*, 28, 169–181.
 
     Examples
     --------

@@ -7,9 +7,10 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PISA, PISA_DESIGN, SIMPLE, WEIGHTS, python, survey
+from helpers import PISA, PISA_DESIGN, SIMPLE, WEIGHTS, cases, python, survey
 
 from samplemodel import Bootstrap, Design, ReplicateWeights, el, load, pml, pw
+from samplemodel.simulate.studies.schools import TRUTH
 
 DATA = survey()
 FLAGS = ["--cluster-weight", "wc", "--unit-weight", "wu"]
@@ -20,14 +21,20 @@ def estimates(method):
     return table[table.method == method][["estimate", "se", "lower", "upper"]]
 
 
-def test_the_demo(cli, tmp_path):
-    code, out, _ = cli("demo", "--out", "out")
+@pytest.mark.parametrize("seed", cases([1, 2, 3, 4], slow=[2, 3, 4]))
+def test_the_demo_shows_the_bias_of_ignoring_the_design(seed, cli):
+    code, out, _ = cli("demo", "--out", "out", "--seed", seed)
     assert code == 0
     assert re.search(r"var\(school\) +calibrated +132\.2.*\n +sample-model.*\n +ignorable.*\n +pw.*\n +el", out)
     assert "The design mattered" in out
     verdicts = pd.read_csv("out/checks.csv").verdict
     assert f"It passes {(verdicts == 'ok').sum()} of {len(verdicts)}." in " ".join(out.split())
-    assert len(pd.read_csv("out/predictions.csv")) == 392
+    assert len(pd.read_csv("out/predictions.csv")) == len(pd.read_csv("out/frame.csv"))
+    answer, ignoring = (estimates(method).set_axis(list(TRUTH)) for method in ("calibrated", "ignorable"))
+    clear = ["Intercept", "region2", "age2", "var(school)", "var(residual)"]
+    error, bias = ((table.estimate - pd.Series(TRUTH)).abs()[clear] for table in (answer, ignoring))
+    assert (error < bias).all()
+    assert (bias > 2 * ignoring.se[clear]).all()
     np.testing.assert_allclose(load("out/fit.nc").summary().iloc[:, :4], estimates("sample-model"))
 
 

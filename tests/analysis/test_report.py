@@ -20,11 +20,12 @@ FLAGS = ["--cluster-weight", "wc", "--unit-weight", "wu"]
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags, self.links, self.anchors, self.text = [], [], [], ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
+        self.tags.append(tag)
+        self.anchors += [f"#{value}" for name, value in attributes if name == "id"]
         self.links += [value for name, value in attributes if name in ("src", "href") or name.startswith("on")]
 
     def handle_data(self, data):
@@ -145,10 +146,10 @@ def test_users_text_stays_text(cli, tmp_path):
     page = Page((tmp_path / "out" / "report.html").read_text(encoding="utf-8"))
     assert (code, "\x1b" in out + err + page.text) == (0, False)
     assert "<script>alert(1)</script>" in page.text
-    assert not {"script", "b", "a"} & page.tags
-    assert [link[:15] for link in page.links] == ["data:image/png;"] * 2
+    assert ("b" in page.tags, page.tags.count("script")) == (False, 1)
+    assert [link[:15] for link in page.links if link not in page.anchors] == ["data:image/png;"] * 2
     headings = ["The answer", "What the design changed", "What needs action", "The design as understood"]
-    headings += ["Small-area predictions", "beside direct", "methods compared", "Checks of the", "Convergence and"]
+    headings += ["methods compared", "Checks of the", "Small-area predictions", "beside direct", "Convergence and"]
     assert sorted(headings, key=page.text.index) == headings
     assert f"`` {formula} ``" in (tmp_path / "out" / "methods.md").read_text(encoding="utf-8")
     assert pd.read_csv("out/predictions.csv").g[0] == "'=1+0"
@@ -158,5 +159,7 @@ def test_users_text_stays_text(cli, tmp_path):
 def test_interval_charts_share_an_axis_within_a_parameter():
     rows = [("a", "pw", -1, 0, 1), ("a", "el", 1, 2, 3), ("b", "pw", np.nan, 5, np.inf), ("b", "el", 4, 5, 6)]
     table = pd.DataFrame(rows, columns=["parameter", "method", "lower", "estimate", "upper"])
-    found = [(c.lower, c.estimate, c.upper, c.line) for c in charts.intervals(table, {}, None)]
+    panels = charts.forest(table, {})
+    assert [(panel.title, panel.ends) for panel in panels] == [("a", ("-1.00", "3.00")), ("b", ("4.00", "6.00"))]
+    found = [(c.lower, c.estimate, c.upper, c.line) for panel in panels for _, c in panel.rows]
     assert found == [(3, 26.5, 50, 26.5), (50, 73.5, 97, 26.5), (50, 50, 97, None), (3, 50, 97, None)]

@@ -99,6 +99,23 @@ def small_areas(
     SmallAreas
         A `Prediction` for each indicator. It prints the report, and `save` writes its files.
 
+    See Also
+    --------
+    Fit.predict : One indicator from a model of your own choice.
+    fay_herriot : The area-level model, for direct estimates that are already made.
+    direct : Estimates from the survey alone.
+
+    References
+    ----------
+    Pfeffermann, D., Moura, F. A. S. and Silva, P. L. N. (2006). Multi-level modelling under informative sampling.
+    *Biometrika*, 93, 943–959.
+
+    Kowal, D. R. and Wu, B. (2025). Monte Carlo inference for semiparametric Bayesian regression. *Journal of the
+    American Statistical Association*, 120, 1063–1076.
+
+    Fay, R. E. and Herriot, R. A. (1979). Estimates of income for small places: an application of James-Stein procedures
+    to census data. *Journal of the American Statistical Association*, 74, 269–277.
+
     Examples
     --------
     >>> from samplemodel import Design, small_areas

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from samplemodel.analysis.areas.job import Job
 from samplemodel.analysis.sections import first_rows
 from samplemodel.areas.prediction import Prediction, area_map
 from samplemodel.core.errors import ConvergenceWarning, Note, listing
-from samplemodel.report.document import Block, Facts, Figure, Items, Map, Paragraph, Section, Table
+from samplemodel.report import charts
+from samplemodel.report.document import Block, Facts, Figure, Items, Map, Panels, Paragraph, Section, Table
 from samplemodel.survey.boundaries import Boundaries
 
 # Standard errors of the direct estimate, beyond which the two national figures are said to differ.
@@ -52,8 +54,16 @@ def _national(predictions: Mapping[str, Prediction], national: pd.DataFrame, lev
         text += " They agree within their errors."
     legend = Facts({name: f"the {prediction.description}" for name, prediction in predictions.items()})
     known = national.dropna(axis=1, how="all")
+    picture = Panels(_beside_each_other(national, level), "Each national figure with its interval")
     tables = [Table(known, extra=["se"])] * bool(known.size)
-    return Section("The national figures", [Paragraph(f"{text} {assumed}"), *tables, legend])
+    return Section("The national figures", [picture, Paragraph(f"{text} {assumed}"), *tables, legend])
+
+
+def _beside_each_other(national: pd.DataFrame, level: float) -> list[charts.Panel]:
+    direct, arm = national["direct"], special.ndtri((1 + level) / 2) * national["direct_se"]
+    of_survey = pd.DataFrame({"estimate": direct, "lower": direct - arm, "upper": direct + arm})
+    both = pd.concat({"modelled": national, "survey alone": of_survey}, names=["method", "parameter"])
+    return charts.forest(both.reset_index(), {"modelled": "answer"})
 
 
 def _reliability(first: Prediction, table: pd.DataFrame, max_cv: float) -> Section:

@@ -124,8 +124,8 @@ class Analyses(Mapping[Any, Analysis]):
         tone = "alarm" if doubted or self.failures else "good"
         return [
             Section("In short", [Paragraph(f"{text} The seed was {self.seed}.")], tone),
-            Section(f"The report of each {self._each}", [Links(links)]),
             Section(f"The answers, with {100 * self._level:g}% intervals", answers),
+            Section(f"The report of each {self._each}", [Links(links)]),
             *[Section("Notes and warnings", [Items([str(n) for n in self.notes if with_warnings or not n.category])])]
             * bool(self.notes),
         ]

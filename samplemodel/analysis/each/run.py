@@ -68,6 +68,10 @@ def analyse_each(
     Analyses
         It maps each value to its `Analysis`, and has a `table` of all the answers.
 
+    See Also
+    --------
+    analyse : What is run for each part.
+
     Examples
     --------
     >>> import numpy as np

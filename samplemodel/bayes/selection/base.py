@@ -1,4 +1,4 @@
-"""What a selection model must provide. See docs/extending.md for a worked example."""
+"""What a selection model must provide. See docs/how-to/extending.md for a worked example."""
 
 import copy
 from abc import ABC, abstractmethod

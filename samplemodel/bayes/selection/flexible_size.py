@@ -32,7 +32,7 @@ class FlexibleSize(ClusterSelection):
     """Clusters drawn by size, whatever the sizes' distribution and however the effects depend on them.
 
     Given its size a cluster's selection is ignorable, so the model is fitted given size. Population parameters then
-    come from averaging over sizes by a weighted Bayesian bootstrap. See docs/methods.md.
+    come from averaging over sizes by a weighted Bayesian bootstrap. See docs/methods/sample-model.md.
 
     Parameters
     ----------

@@ -34,6 +34,10 @@ class LognormalPropensity(UnitSelection):
     strength
         Fixes b, in the outcome's units, which is otherwise estimated. If the weights say nothing of b, it tilts every
         cluster.
+
+    See Also
+    --------
+    StratifiedPropensity : For units that were drawn in known strata.
     """
 
     strength: float | None = None

@@ -29,6 +29,16 @@ class LognormalSize(SizeRegression):
         False if clusters were equally likely. Sizes then only add information: the paper's "full sample model".
     strength
         Fixes the correlation between log size and the cluster effect, which is otherwise estimated.
+
+    See Also
+    --------
+    HeavyTailedSize : For sizes that are symmetric, outlying or top-coded.
+    FlexibleSize : Needs no law for the sizes.
+
+    References
+    ----------
+    Pfeffermann, D., Moura, F. A. S. and Silva, P. L. N. (2006). Multi-level modelling under informative sampling.
+    *Biometrika*, 93, 943–959.
     """
 
     description: ClassVar[str] = "a lognormal regression of the size measure on the cluster effect"

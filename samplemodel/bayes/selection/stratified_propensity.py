@@ -57,6 +57,15 @@ class StratifiedPropensity(UnitSelection):
     allocation
         "fixed" if the design set the number of units in each stratum, or fractions are sample over population counts;
         "random" if units came in independently. "auto" tells from the counts. Only predictions depend on it.
+
+    See Also
+    --------
+    LognormalPropensity : For units whose probabilities vary continuously.
+
+    References
+    ----------
+    Pfeffermann, D., Moura, F. A. S. and Silva, P. L. N. (2006). Multi-level modelling under informative sampling.
+    *Biometrika*, 93, 943–959.
     """
 
     stratum: str

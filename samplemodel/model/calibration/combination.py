@@ -12,7 +12,7 @@ import numpy as np
 from samplemodel.core.arrays import Array
 from samplemodel.model.calibration.scale import correlation_of, matrix_power, whitening_map
 
-# These four were tuned on the real populations of docs/validation/calibration.md.
+# These four were tuned on the real populations of examples/results/real-populations.md.
 # The median of k. Variances depend more on the shapes that the model assumes than coefficients do.
 _BIAS_SCALE, _VARIANCE_BIAS_SCALE = 1.0, 2.0
 # A log variance's bias has at most this standard deviation, or a useless anchor would give an endless interval.

@@ -40,7 +40,7 @@ def area_study(folder: PathLike, only: str | None = None) -> Study:
     Parameters
     ----------
     folder
-        Holds the populations, whose files, sources and columns docs/simulation.md gives.
+        Holds the populations, whose files, sources and columns examples/README.md gives.
     only
         A regular expression. Only the scenarios whose names it matches, such as "hsb/pps", are run.
 

@@ -91,7 +91,7 @@ def nonresponse_study(folder: PathLike, only: str | None = None) -> Study:
     Parameters
     ----------
     folder
-        Holds the populations, whose files, sources and columns docs/simulation.md gives.
+        Holds the populations, whose files, sources and columns examples/README.md gives.
     only
         A regular expression. Only the scenarios whose names it matches, such as "insteval/units", are run.
 

@@ -33,7 +33,7 @@ def real_study(folder: PathLike, only: str | None = None) -> Study:
     Parameters
     ----------
     folder
-        Holds `chem97.csv`, `api_population.csv`, `insteval.csv` and `michigan.csv`. docs/simulation.md gives their
+        Holds `chem97.csv`, `api_population.csv`, `insteval.csv` and `michigan.csv`. examples/README.md gives their
         sources and columns.
     only
         A regular expression. Only the scenarios whose names it matches, such as "api/pps", are run.
@@ -99,7 +99,7 @@ def census_study(census: Census, designs: Sequence[str] = DESIGNS, only: str | N
 def read_population(folder: PathLike, name: str, columns: list[str]) -> pd.DataFrame:
     path = as_path(folder) / name
     if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}. The folder must hold {name}, as docs/simulation.md says.")
+        raise InputError(f"There is no file {str(path)!r}. The folder must hold {name}, as examples/README.md says.")
     try:
         return pd.read_csv(path, usecols=columns)
     except ValueError as error:

@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from importlib import import_module
 from typing import Any
 
 import pandas as pd
@@ -65,15 +64,6 @@ class Raw:
     stored_numbers: set[str] = field(default_factory=set)
     periods: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
-
-
-def optional_module(module: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f"Reading this file needs {module}. Install it with: pip install 'samplemodel[files]'."
-        ) from None
 
 
 def tidy_name(cell: str) -> str:

@@ -68,7 +68,7 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Stata, SPSS, SAS, Excel or Parquet file. docs/files.md gives the rules.
+    """Read a CSV, TSV, Stata, SPSS, SAS, Excel or Parquet file. docs/reference/files.md gives the rules.
 
     Parameters
     ----------

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from samplemodel.core.errors import DataWarning, InputError, Note, listing
-from samplemodel.survey.files.layout import Raw, Request, optional_module
+from samplemodel.core.extras import optional_library
+from samplemodel.survey.files.layout import Raw, Request
 
 # Every byte is a character in Latin-1, so text that was read as such can be decoded again.
 _BYTES = "ISO-8859-1"
@@ -19,7 +20,7 @@ _DATE_FORMAT = re.compile(r"DATE|TIME|DT|DA\d*$|YY|YMD|^%-?[td]", re.IGNORECASE)
 
 def read_statistical(path: Path, request: Request, kind: str) -> Raw:
     """Declared missing values become missing. Values keep their codes, and value labels are not applied."""
-    library = optional_module("pyreadstat")
+    library = optional_library("pyreadstat", "files", "A Stata, SPSS or SAS file")
     reader = {
         "dta": library.read_dta,
         "sav": library.read_sav,

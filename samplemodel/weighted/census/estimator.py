@@ -53,6 +53,11 @@ def cml(
     -------
     The estimates, with design-based standard errors and intervals.
 
+    See Also
+    --------
+    Fit.calibrated : Combines this estimate with the more precise posterior.
+    pw : The usual weighted estimator, which also takes scaled weights.
+
     Examples
     --------
     >>> import numpy as np, samplemodel

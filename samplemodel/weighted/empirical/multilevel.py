@@ -64,6 +64,15 @@ def el(
     -------
     WeightedResult
         With profile-ratio intervals and tests, or Wald's under replicates or imputations.
+
+    See Also
+    --------
+    el_mean : Empirical likelihood for a population mean.
+
+    References
+    ----------
+    Oğuz-Alper, M. and Berger, Y. G. (2020). Modelling multilevel data under complex sampling designs: an empirical
+    likelihood approach. *Computational Statistics and Data Analysis*, 145, 106906.
     """
     known = check_known_means(known_means)
     if variances is not None and not (
