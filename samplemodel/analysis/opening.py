@@ -237,7 +237,7 @@ def intervals_picture(parts: Parts, table: pd.DataFrame, answer: str, ignoring: 
     most = charts.MOST_PANELS
     some = f" The first {most} parameters are drawn." * (table["parameter"].nunique() > most)
     text = (
-        f"Each dot is an estimate, and its line the {parts.percent} interval. Each parameter has its own axis, and a "
+        f"Each dot is an estimate, and its line the {parts.percent} interval. Each parameter has its own axis, and any "
         f"dashed line marks {'the truth' if parts.truth else 'zero'}.{some}"
     )
     panels = charts.forest(table, {answer: "answer", ignoring: "ignoring"}, parts.truth)
@@ -260,7 +260,9 @@ def opening_sections(parts: Parts) -> list[Section]:
         f"se is the standard error, and lower and upper are the ends of the {parts.percent} interval. var() is a "
         "variance: between the clusters that it names, or between units of one cluster if it says residual."
     )
-    terms += f" The column {_IGNORING} is what an ordinary multilevel model gives." * (_IGNORING in answer_table(parts))
+    terms += f' The column "{_IGNORING}" is what an ordinary multilevel model gives.' * (
+        _IGNORING in answer_table(parts)
+    )
     answer = [
         *_answer_picture(parts),
         Paragraph(f"These estimates{_scale(parts)}{',' * bool(_scale(parts))} come from {method.description}."),
@@ -269,15 +271,17 @@ def opening_sections(parts: Parts) -> list[Section]:
         Paragraph(terms, aside=True),
     ]
     todo = actions.in_full
-    return [
+    found = [
         Section("The answer to report", answer),
         Section("What the design changed", [Paragraph(" ".join([*design_sentences(parts), *_assumed(parts)]))], "good"),
-        Section(
-            "What needs action",
-            [Items(todo), Paragraph(actions.assurance)] if todo else [Paragraph(f"Nothing. {actions.assurance}")],
-            "alarm" if actions.grave else "caution" if todo else "good",
-        ),
     ]
+    action = Section(
+        "What needs action",
+        [Items(todo), Paragraph(actions.assurance)] if todo else [Paragraph(f"Nothing. {actions.assurance}")],
+        "alarm" if actions.grave else "caution" if todo else "good",
+    )
+    # Nobody should read an answer before the reason not to trust it.
+    return [action, *found] if actions.grave else [*found, action]
 
 
 def opening_screen(parts: Parts) -> str:

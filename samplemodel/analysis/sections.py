@@ -120,9 +120,10 @@ def _comparison(parts: Parts) -> Section:
 
 def _calibration(calibrated: Calibrated) -> Section:
     text = (
-        "Calibration compares the sample model's posterior with an anchor, a design-based estimate that stays right "
-        "when the model is wrong but is noisier. shift is how far the estimate moved, in posterior standard "
-        "deviations, and se_ratio is the calibrated standard error over the posterior's."
+        "The posterior is the sample model's own estimate. Calibration compares it with an anchor: a weighted "
+        "estimate, named cml or pml, that is noisier but stays right when the model is wrong. shift is how far the "
+        "estimate moved, in posterior standard deviations, and se_ratio is the calibrated standard error over the "
+        "posterior's."
     )
     table = calibrated.adjustments.drop(columns=["gap", "design_ratio"]).dropna(axis=1, how="all")
     errors, estimates = (

@@ -97,6 +97,7 @@ def _facts(sample: Sample) -> dict[str, str]:
     if design.fpc:
         units += f"; sampling fraction up to {psus.fraction.max():.2g} ({design.fpc})"
     facts = {"Rows": rows_used(sample), "Strata": strata, "Primary sampling units (PSUs)": units}
+    facts |= {"Replicates": design.replication.describe()} if design.replication else {}
     median = f", and {np.median(clusters.counts):g} at the median" if np.ptp(clusters.counts) else ""
     facts["Rows in a cluster"] = _span(clusters.counts) + median
     return facts | ({"Imputations": f"{len(sample.imputations)}"} if sample.imputations else {})

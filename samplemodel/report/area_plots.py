@@ -81,14 +81,16 @@ def diagnostics(table: pd.DataFrame, quantity: str, max_cv: float) -> Any:
     agreement.set(xlabel="Prediction", ylabel="Direct estimate, ± one standard error")
     agreement.set_title("Do the two agree on average?", fontsize=10)
 
-    ordered = _thinned(table.sort_values(["n", "cv"], ascending=[True, False]))
-    place, unsampled = np.arange(1, len(ordered) + 1), (ordered["n"] == 0).fillna(False).to_numpy(dtype=bool)
+    ordered = table.sort_values(["n", "cv"], ascending=[True, False])
+    ordered = _thinned(ordered.assign(place=np.arange(1, len(table) + 1)))
+    place, unsampled = ordered["place"], (ordered["n"] == 0).fillna(False).to_numpy(dtype=bool)
     precision.plot(place, 100 * ordered["direct_cv"], "x", color=RED, markersize=4, label="direct")
     for chosen, colour, name in ((~unsampled, BLUE, "prediction"), (unsampled, GREY, "prediction, unsampled")):
         if chosen.any():
             precision.plot(place[chosen], 100 * ordered["cv"][chosen], "o", color=colour, markersize=3.5, label=name)
     precision.axhline(100 * max_cv, color="black", linestyle="--", linewidth=1, label="limit of reliability")
-    precision.set(xlabel="Areas in order of sample size", ylabel="Coefficient of variation (%)")
+    precision.set_xlabel("Areas in order of sample size" + " (evenly thinned)" * (len(ordered) < len(table)))
+    precision.set_ylabel("Coefficient of variation (%)")
     precision.set_ylim(0, min(precision.get_ylim()[1], 150))
     precision.set_title("How much precision is gained?", fontsize=10)
     figure.legend(*precision.get_legend_handles_labels(), frameon=False, loc="outside lower right", ncols=4, fontsize=9)

@@ -108,7 +108,7 @@ def test_the_report_follows_the_checks():
 def test_an_answer_that_did_not_converge_is_not_offered_for_publication():
     analysis = analyse(SIMPLE, DATA, WEIGHTS, methods=["calibrated"], draws=20, chains=2, seed=1, progress=False)
     assert "Do not rely on calibrated" in opening(analysis)
-    assert 'class="alarm"' in analysis.html()
+    assert '<section id="part1" class="alarm">' in analysis.html()
     assert "should not be published" in analysis.methods()
 
 

@@ -22,8 +22,8 @@ def compare_covariates(sample: Sample, X: Array, labels: Array, found: Array) ->
     for column in np.flatnonzero(far.any(axis=0)):
         worst = np.argmax(np.abs(X[:, column] - low[column]) * far[:, column])
         text = (
-            f"The frame's {sample.terms[column]} lies far outside the sample's range, {low[column]:.4g} to "
-            f"{high[column]:.4g}, in {far[:, column].sum():,} clusters; it is {X[worst, column]:.4g} in "
+            f"The frame's {sample.terms[column]} lies far outside the sample's range, {low[column]:,.6g} to "
+            f"{high[column]:,.6g}, in {far[:, column].sum():,} of its clusters; it is {X[worst, column]:,.6g} in "
             f"{labels[worst]}. Check its units and missing codes."
         )
         notes.append(Note(text, DataWarning, "frame.covariate-range"))
