@@ -8,6 +8,7 @@ from samplemodel.analysis.methods import CALIBRATED, IGNORABLE, METHODS, SAMPLE_
 from samplemodel.analysis.opening import intervals_picture
 from samplemodel.analysis.parts import Parts
 from samplemodel.analysis.understood import design_section
+from samplemodel.areas.diagnostics import AreaDiagnostics
 from samplemodel.areas.prediction import Prediction
 from samplemodel.model.calibration.result import Calibrated
 from samplemodel.model.checking import Checks
@@ -77,12 +78,17 @@ def _predictions(predictions: Prediction, parts: Parts) -> Section:
 def _beside_direct(parts: Parts) -> list[Section]:
     if (diagnostics := parts.area_diagnostics) is None:
         return []
+    blocks = [*diagnostics_picture(diagnostics), Facts(diagnostics.facts)]
+    return [Section("Predictions beside direct estimates", blocks)]
+
+
+def diagnostics_picture(diagnostics: AreaDiagnostics) -> list[Block]:
     terms = (
         "Direct estimates are noisy but have no bias, so they should scatter about the diagonal. A coefficient of "
         "variation (CV) is a standard error over its estimate, and the model should lower it."
     )
     figure = Figure(diagnostics.plot, "Direct estimates against predictions, and the CV of each")
-    return [Section("Predictions beside direct estimates", [figure, Paragraph(terms, True), Facts(diagnostics.facts)])]
+    return [figure, Paragraph(terms, aside=True)]
 
 
 def _extra(name: str, table: pd.DataFrame) -> Section:
@@ -162,7 +168,7 @@ def _checks(checks: Checks) -> Section:
     every = Table(table[["question", "check", "p_value", "verdict"]], extra=["check", "p_value"], page_only=True)
     found += [Paragraph(advice) for advice in table["advice"].drop(checks.tested.index)]
     text = f"Each check asks whether the data look as the sample model expects. {passed}"
-    blocks = [Panels(panels, "Each check's statistic"), Paragraph(terms, aside=True), Paragraph(text), *found, every]
+    blocks = [Panels(panels, "Each check's statistic"), Paragraph(text), Paragraph(terms, aside=True), *found, every]
     return Section("Checks of the sample model", blocks)
 
 

@@ -37,6 +37,10 @@ class Evidence(NamedTuple):
 class Scope:
     """The model's tensors, in standardised units. `scope[name]` is a data array or a parameter.
 
+    `scope["y"]` and `predictor()` have a value for each unit, and `scope["cluster"]` is each unit's cluster, from 0. A
+    normal outcome is less the selection model's `population.centre`, and over its `population.scale`. With slopes, the
+    first effect is taken at their covariates' means.
+
     Attributes
     ----------
     coefficients, natural_coefficients

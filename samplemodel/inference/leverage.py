@@ -2,7 +2,7 @@
 
 The coefficients solve Σ X'W(y - Xβ) = 0. A PSU's score s = X'Wε has the slope M = X'WX and, under a working model, the
 covariance B. In coordinates where the slopes add up to the identity, its residual score is r = s - M Σs, which varies
-less than s. Their adjustment A restores the covariance B. docs/methods/designs.md has the formulas.
+less than s. Its covariance is R = B - MB - BM + M(ΣB)M, and the adjustment A = B^½ (B^-½ R B^-½)^-½ B^½ restores B.
 """
 
 from collections.abc import Callable, Sequence

@@ -169,7 +169,8 @@ class MultilevelResult(Result):
     def odds_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """The exponentials of a logit model's coefficients, with the columns of `coefficients` at this `level`.
 
-        They compare units of one cluster. For an ordinal outcome they are the odds of a higher category.
+        They compare units of one cluster. For an ordinal outcome they are the odds of a higher category. From a
+        posterior, each is the exponential of the coefficient's mean.
 
         Returns
         -------

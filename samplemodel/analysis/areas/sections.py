@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from samplemodel.analysis.areas.job import Job
-from samplemodel.analysis.sections import first_rows
+from samplemodel.analysis.sections import diagnostics_picture, first_rows
 from samplemodel.areas.prediction import Prediction, area_map
 from samplemodel.core.errors import ConvergenceWarning, Note, listing
 from samplemodel.report import charts
@@ -55,7 +55,7 @@ def _national(predictions: Mapping[str, Prediction], national: pd.DataFrame, lev
     legend = Facts({name: f"the {prediction.description}" for name, prediction in predictions.items()})
     known = national.dropna(axis=1, how="all")
     picture = Panels(_beside_each_other(national, level), "Each national figure with its interval")
-    tables = [Table(known, extra=["se"])] * bool(known.size)
+    tables = [Table(known, extra=["direct_se", "se"])] * bool(known.size)
     return Section("The national figures", [picture, Paragraph(f"{text} {assumed}"), *tables, legend])
 
 
@@ -74,12 +74,12 @@ def _reliability(first: Prediction, table: pd.DataFrame, max_cv: float) -> Secti
     )
     counts = counts.groupby("indicator", sort=False)[["reliable", "sampled", "unsampled", "direct"]].sum()
     text = (
-        f"Of {len(places):,} {first.rows}, {places.sum():,} were sampled. The table counts those that are "
+        f"Of {len(places):,} areas, {places.sum():,} were sampled. The table counts those that are "
         f"reliable enough to publish, with a standard error of at most {max_cv:.0%} of the estimate. The last column "
         "counts those that the survey alone would give."
     )
     counts.columns = pd.Index(["reliable", "of them sampled", "unsampled", "by direct estimates"])
-    return Section(f"How many {first.rows} are reliable", [Paragraph(text), Table(counts)])
+    return Section("How many areas are reliable", [Paragraph(text), Table(counts)])
 
 
 def _indicator(prediction: Prediction, boundaries: Boundaries | None, level: float, max_cv: float) -> Section:
@@ -90,7 +90,7 @@ def _indicator(prediction: Prediction, boundaries: Boundaries | None, level: flo
     blocks = [
         *maps,
         Figure(prediction.plot, "Every estimate with its interval, in order"),
-        Figure(diagnostics.plot, "Direct estimates against the modelled ones, and the CV of each"),
+        *diagnostics_picture(diagnostics),
         *first_rows(table, "areas.csv", ["se", "direct_se", "cv", "n"]),
         Paragraph(" ".join(column_meanings(level, max_cv)), aside=True),
     ]

@@ -4,7 +4,15 @@ Adaptive Gauss-Hermite quadrature gives the marginal density, at the price of a 
 its log is the joint density at the central node plus a term c(x) that is small and smooth, and with many clusters the
 posterior is so narrow that c is a quadratic there. So c is measured around the mode, and each gradient then takes one
 pass. With very many the whole log density is a quadratic, and a gradient takes none. A finer quadrature checks the
-result, before sampling and again at the draws. See docs/methods/marginal.md.
+result, before sampling and again at the draws.
+
+With the log posterior p(θ) + Σ t(θ, ξ) over the clusters' standardised effects ξ, whose conditional mean is m(θ) and
+whose covariance is L L', the nodes z and weights w give
+
+    log posterior(θ) = p(θ) + Σ t(θ, m) + c(θ),    c(θ) = Σ log Σ w exp[t(θ, m + L z) - t(θ, m) + z'z / 2].
+
+With N clusters the posterior is about 1/√N wide, so the cubic part of c is of order 1/√N. A variance near zero stays
+wide, and is the usual reason for a failed check.
 """
 
 from dataclasses import dataclass, replace

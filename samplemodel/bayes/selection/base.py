@@ -209,6 +209,7 @@ class ClusterSelection(SelectionModel):
         return (draws.new_effects(len(clusters), rng) if law == "population" else resample(propose, rng)), None
 
     def checks(self, replicates: ClusterReplicates, rng: np.random.Generator) -> list[Statistic]:
+        """Further rows for `Fit.check`, each a `Statistic`."""
         return []
 
 
@@ -291,7 +292,7 @@ class UnitSelection(SelectionModel):
         return total
 
     def simulate(self, draws: Draws, eta: Array, units: Units, rng: np.random.Generator) -> Array:
-        """Outcomes from the sample law."""
+        """Outcomes from the sample law. Override this with an exact version if you have one."""
 
         def propose() -> tuple[Array, Array]:
             y = draws.family.draw(eta, draws.residual_sd, rng)
@@ -304,6 +305,7 @@ class UnitSelection(SelectionModel):
         return self.probability(draws, y, units)
 
     def checks(self, replicates: UnitReplicates, rng: np.random.Generator) -> list[Statistic]:
+        """Further rows for `Fit.check`, each a `Statistic`."""
         return []
 
 

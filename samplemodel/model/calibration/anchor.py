@@ -95,6 +95,7 @@ def _pseudo_likelihood(sample: Sample) -> Solution:
     """With the weights below the top level scaled to effective sizes: raw ones pass sampling noise off as variance.
 
     Scaled ones still overstate an area's variance if it has few clusters. Its influence is therefore marked unknown.
+    Where the formula is wrong, this anchor aims at a slightly different fit than the census's.
     """
     weights = Weights.of(sample).scaled("effective")
     lower = [_effective(level.weight, level.parent) for level in sample.levels[:-1]]

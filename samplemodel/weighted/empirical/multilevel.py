@@ -58,7 +58,8 @@ def el(
         The working (between, within) variances of the coefficients' equations; by default their estimates.
         The variances that are reported solve the census likelihood's two variance scores either way, as in `cml`.
     known_means
-        Population means of columns, over units, to which the weights are calibrated.
+        Population means of columns, over units, to which the weights are calibrated. Each replicate is recalibrated by
+        one Newton step.
 
     Returns
     -------
