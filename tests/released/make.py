@@ -1,6 +1,6 @@
 """Writes the files of this folder. Run it with the release to be pinned: what a later one wrote would pin nothing.
 
-python tests/released/make.py [interface] [studies] [programs]; and for 1.0.0 also [data] [densities] [fits]
+python tests/released/make.py [interface] [studies] [programs] [parts]; and for 1.0.0 also [data] [densities] [fits]
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from released_models import DENSITIES, FITS, FRACTIONS, HERE, RELEASES, STUDIES, log_density, run_program
+from released_models import DENSITIES, FITS, FRACTIONS, HERE, RELEASES, STUDIES, each_region, log_density, run_program
 from scipy.special import expit
 
 import samplemodel
@@ -125,10 +125,17 @@ def programs():
             run_program(path).to_csv(path.with_suffix(".csv"), float_format="%.9g")
 
 
+def parts():
+    """Only the parts' own folders are read again."""
+    each_region(FOLDER / "parts")
+    for name in ("report.html", "answers.csv", "answers.png"):
+        (FOLDER / "parts" / name).unlink()
+
+
 if __name__ == "__main__":
     if FOLDER is None:
         sys.exit(f"This is release {samplemodel.__version__}. Install one of {list(RELEASES)} to write its files.")
     warnings.simplefilter("ignore", samplemodel.SampleModelWarning)
-    for step in (data, interface, densities, fits, studies, programs):
+    for step in (data, interface, densities, fits, studies, programs, parts):
         if step.__name__ in sys.argv[1:]:
             step()

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import samplemodel
 from samplemodel import (
     Design,
     FlexibleSize,
@@ -143,7 +144,12 @@ STUDIES = {
     "recovery": recovery,
 }
 # Where each release's names, flags, programs and studies are pinned.
-RELEASES = {"1.0.0": HERE, "1.1.0": HERE / "release_1_1"}
+RELEASES = {"1.0.0": HERE, "1.1.0": HERE / "release_1_1", "1.2.0": HERE / "release_1_2"}
+
+
+def each_region(out):
+    """Release 1.2.0 was the first to have this function."""
+    return samplemodel.analyse_each(LINEAR, data(), WEIGHTS, each="region", methods=["pw"], out=out, jobs=1, seed=1)
 
 
 def run_program(path):

@@ -1,14 +1,15 @@
 """Fits and studies saved by earlier releases open whole."""
 
+import itertools
 import json
 import shutil
 import sys
 
 import pandas as pd
 import pytest
-from released_models import FITS, HERE, RELEASES, STUDIES, data
+from released_models import FITS, HERE, RELEASES, STUDIES, data, each_region
 
-from samplemodel import load, simulate
+from samplemodel import __version__, load, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::samplemodel.SampleModelWarning")
 
@@ -38,7 +39,7 @@ def test_a_saved_fit_predicts_and_is_checked(name):
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [("1.0.0", "rhc"), ("1.0.0", "users"), *(("1.1.0", name) for name in STUDIES)]
+    ("release", "name"), [("1.0.0", "rhc"), ("1.0.0", "users"), *itertools.product(["1.1.0", "1.2.0"], STUDIES)]
 )
 def test_a_half_finished_study_resumes(release, name, tmp_path):
     if name == "users" and sys.version_info[:2] != (3, 11):
@@ -48,7 +49,7 @@ def test_a_half_finished_study_resumes(release, name, tmp_path):
     result = STUDIES[name](replicates=2, jobs=1, out=out, progress=False)
     journal = (out / "replicates.jsonl").read_text(encoding="utf-8")
     assert journal.startswith(begun)
-    assert f"begun with release {release}" in result.notes[0].text
+    assert (f"begun with release {release}" in str(result.notes)) == (release != __version__)
     assert {json.loads(line)["replicate"] for line in journal[len(begun) :].strip().splitlines()} == {1}
     # Two replicates lie equally far from their mean, so a jackknife of their spread is only rounding.
     expected = pd.read_csv(out / "finished.csv").drop(columns=["sd_mcse", "bias_ratio_mcse", "variance_bias_mcse"])
@@ -64,3 +65,11 @@ def test_the_folder_of_each_named_study_is_accepted(release, name, tmp_path):
 
     out = shutil.copytree(RELEASES[release] / "studies" / name, tmp_path / name)
     assert Journal(out, simulate.named_study(name), 1).directory == out
+
+
+def test_the_finished_parts_of_many_analyses_are_kept(tmp_path):
+    found = each_region(shutil.copytree(RELEASES["1.2.0"] / "parts", tmp_path / "parts"))
+    assert "2 of 2 were already finished" in found.text()
+    assert found.table.query("region == 1").estimate.tolist() == pytest.approx(
+        found[1].answer.summary().estimate.tolist()
+    )
