@@ -1,6 +1,5 @@
 """Which methods `analyse` runs, where its arguments go, and what survives a failure."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import SIMPLE, WEIGHTS, survey
 
-from samplemodel import ConvergenceError, InputError, Prior, Result, SeparationError, analyse, wee
+from samplemodel import ConvergenceError, DataWarning, InputError, Prior, Result, SeparationError, analyse, wee
 from samplemodel.analysis import methods
 from samplemodel.analysis.methods import Method, register_method
 from samplemodel.api.fit import Fit
@@ -104,7 +103,7 @@ def test_a_default_method_that_cannot_fit_is_left_out_unless_it_was_asked_for(mo
         raise error("Not these data.")
 
     monkeypatch.setitem(methods.METHODS, "el", replace(methods.METHODS["el"], estimator=refuse))
-    with pytest.raises(error) if fatal else nullcontext():
+    with pytest.raises(error) if fatal else pytest.warns(DataWarning, match="el is left out"):
         analysis = analyse(SIMPLE, DATA, WEIGHTS, check=False, **arguments, **QUICK)
         assert "el is left out. Not these data." in repr(analysis)
 

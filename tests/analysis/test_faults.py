@@ -163,3 +163,12 @@ one, two = (run_study(scenario, jobs=jobs, progress=False).table for jobs in (1,
 print(len(one), np.allclose(one["bias"], two["bias"]))
 """)
     assert run.stdout.split() == ["1", "True"], run.stderr
+
+
+def test_an_earlier_runs_file_is_left_alone_with_a_warning(cli, tmp_path):
+    (earlier := tmp_path / "out" / "predictions.csv").parent.mkdir()
+    earlier.write_text("earlier")
+    code, out, err = cli("fit", "data.csv", SIMPLE, "--methods", "pw", "--out", "out")
+    assert (code, earlier.read_text()) == (0, "earlier")
+    assert "Warning: predictions.csv in 'out' come from an earlier run" in err
+    assert ("var(residual)" in out, "var(residual)" in err) == (True, False)

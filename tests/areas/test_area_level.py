@@ -284,6 +284,7 @@ def test_small_areas_chooses_the_model_and_makes_the_direct_estimates(tmp_path):
     ("given", "message"),
     [
         ({"indicators": ["gini"]}, "not the Gini coefficient"),
+        ({"indicators": ["median"]}, "not the median"),
         ({"indicators": ["total"]}, "A total needs each area's number of units"),
         ({"unit_rate": 0.8}, "no tipping points"),
         ({"by": "people"}, "call aggregate"),

@@ -208,3 +208,13 @@ def test_memory_does_not_grow_with_the_frame(school_fit, frame):
     tracemalloc.stop()
     assert len(found) == 12_000
     assert peak < 12_000 * 2000 * 8
+
+
+@pytest.mark.short_run
+@pytest.mark.expects("vary within strata", "no sampled unit", "times the sum of a cluster's unit weights")
+def test_fixed_strata_beside_random_slopes_draw_a_warning():
+    data, strata = survey(), StratifiedPropensity("stratum", allocation="fixed")
+    models = {"cluster_selection": LognormalSize("size"), "unit_selection": strata}
+    fit = quick("y ~ x + (1 + x | g)", data, WEIGHTS, draws=100, **models)
+    with pytest.warns(ApproximationWarning, match="fixed stratum sizes are not corrected for"):
+        fit.predict(data.groupby("g", as_index=False)[["x", "size"]].mean(), draws=50)

@@ -426,3 +426,16 @@ def test_the_small_area_study_and_the_benchmark_run(shared, tmp_path, monkeypatc
     capsys.readouterr()
     runpy.run_path(ROOT / "examples" / "benchmarks" / "prediction.py")["measure"]("shares", 100, 0)
     assert float(capsys.readouterr().out.split()[2]) == pytest.approx(0.365, abs=0.01)
+
+
+@pytest.mark.expects("taken as infinite")
+def test_what_needs_numbers_of_units_is_refused_without_sizes_or_weights(town):
+    census, _, fit = town
+    frame = census.groupby("g", as_index=False)[["x", "region"]].mean()
+    for what, request in {
+        "A total": lambda: fit.predict(frame, quantity="total"),
+        "by=": lambda: fit.predict(frame, by="region"),
+        "An aggregate": lambda: fit.predict(frame, draws=50).aggregate(),
+    }.items():
+        with pytest.raises(InputError, match=f"{what} needs each cluster's number of units"):
+            request()

@@ -155,3 +155,9 @@ def test_power_scaling_finds_the_prior_that_conflicts_with_the_data(tmp_path):
     z = idata["posterior"]["beta"].sel(term="z").to_numpy().ravel()
     rest = idata["log_prior"]["coefficients"].to_numpy().ravel() - stats.norm.logpdf(z, 1, 0.2)
     assert rest.std() < 0.05
+
+
+def test_fits_of_other_rows_are_not_ranked(fits):
+    fewer = quick(SIMPLE, DATA.iloc[1:], draws=200, **IGNORABLE)
+    with pytest.raises(InputError, match="differ"):
+        az.compare({"all": fits["ignorable"].idata, "fewer": fewer.idata})

@@ -172,3 +172,12 @@ def test_the_command_gives_all_its_results_where_no_jit_can_run(tmp_path):
     assert {"sample-model", "ignorable", "pw"} <= set(pd.read_csv(tmp_path / "out" / "estimates.csv")["method"])
     with pytest.warns(SampleModelWarning, match="PyMC's own compiler"):
         load(tmp_path / "out" / "fit.nc")
+
+
+@pytest.mark.short_run
+def test_a_fallback_reaches_the_user_as_a_warning(interpreted, monkeypatch):
+    monkeypatch.setattr(native_backend, "_loaded", {})
+    monkeypatch.setattr(llvm, "check_jit_execution", refuse)
+    model = SampleModel("y ~ 1 + (1 | g)", DATA, cluster_selection=None, unit_selection=None)
+    with pytest.warns(SampleModelWarning, match="PyMC's own compiler was used"):
+        model.fit(draws=20, tune=20, chains=2, seed=1, progress=False)

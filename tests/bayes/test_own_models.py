@@ -16,9 +16,10 @@ from samplemodel import (
     Prior,
     SampleModel,
     SampleModelError,
+    SampleModelWarning,
     UnitSelection,
 )
-from samplemodel.bayes.engine import scalars
+from samplemodel.bayes.engine import pymc_backend, scalars
 from samplemodel.bayes.engine.program import Program
 
 DATA = survey(clusters=12)
@@ -122,3 +123,12 @@ def test_calibration_does_not_silently_undo_a_users_response_model():
     assert kept.summary().estimate.Intercept == pytest.approx(kept.fit.summary().estimate.Intercept)
     assert kept.summary().estimate.Intercept == pytest.approx(50, abs=1.5)
     assert "your selection model Own" in overruled.overrules
+
+
+@pytest.mark.expects("There are only")
+def test_an_operation_that_the_compiler_lacks_goes_to_pymc_with_a_warning(monkeypatch):
+    monkeypatch.setattr(pymc_backend, "choose_mode", lambda: pymc_backend.INTERPRETER)
+    model = SampleModel(SIMPLE, DATA, cluster_selection=Own(lambda scope, v: -(pt.cumsum(v) ** 2) / 100))
+    program = Program(model.specs[0])
+    assert program.backend.name == "pymc"
+    assert [(note.code, note.category) for note in program.notes] == [("sampler.fallback", SampleModelWarning)]

@@ -11,6 +11,7 @@ from samplemodel.bayes import pointwise
 from samplemodel.bayes.engine.program import Program
 from samplemodel.bayes.naming import name_draws
 from samplemodel.core.optimise import jacobian
+from samplemodel.simulate import recovery_study
 
 pytestmark = pytest.mark.expects("There are only", "have no sampled unit", "vary within strata")
 DATA = survey(clusters=32).assign(income=lambda d: np.exp(1 + 0.3 * d.y))
@@ -203,3 +204,18 @@ class Own(LognormalPropensity):
 def test_refusals(arguments, message):
     with pytest.raises(InputError, match=message):
         SampleModel("c ~ x + (1 | g)", DATA, WEIGHTS, **{"sigma": SIGMA} | arguments)
+
+
+def test_what_needs_one_residual_variance_is_refused(unequal):
+    with pytest.raises(InputError, match=r"Pearson residual.*not given under sigma="):
+        unequal[0].residuals("pearson")
+    with pytest.raises(InputError, match="no sigma"):
+        recovery_study(unequal[0])
+
+
+@pytest.mark.short_run
+def test_means_under_a_transform_are_left_to_predict():
+    fit = quick("income ~ x + (1 | g)", DATA, WEIGHTS, draws=100, sigma=SIGMA, transform="log")
+    for means in (fit.marginal_means, fit.fitted):
+        with pytest.raises(InputError, match=r"not given under sigma=\. Use predict"):
+            means()

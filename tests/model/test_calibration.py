@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from samplemodel import Design, InputError, LognormalSize, compare, load, pml, pw
+from samplemodel import ApproximationWarning, Design, InputError, LognormalSize, compare, load, pml, pw
 from samplemodel.bayes import pointwise
 from samplemodel.bayes.engine.program import Program
 from samplemodel.model.calibration.combination import Estimate, combine
@@ -171,10 +171,10 @@ def test_scaled_weights_still_give_an_anchor(fit):
     assert (np.abs(scaled.summary()["estimate"] - expected["estimate"]) < 0.7 * expected["se"]).all()
 
 
-@pytest.mark.expects("no weights, or only equal ones, for the selection")
 def test_an_unweighted_estimate_is_no_anchor_for_a_modelled_stage():
     fit = quick(SIMPLE, DATA, cluster_selection=LognormalSize("size"))
-    calibrated = fit.calibrated()
+    with pytest.warns(ApproximationWarning, match=r"no weights, or only equal ones.*corrects the intervals' width"):
+        calibrated = fit.calibrated()
     assert calibrated.anchor is None
     assert "no weights" in calibrated.limitation
     np.testing.assert_allclose(calibrated.summary()["estimate"], fit.summary()["estimate"], rtol=1e-9)

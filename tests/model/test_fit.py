@@ -238,3 +238,19 @@ def test_pymc_samples_the_same_posterior(school_fit):
     ours = school_fit.summary()
     means = np.r_[theirs["beta"].mean(("chain", "draw")), theirs["variance"].mean(("chain", "draw"))]
     assert ((ours.estimate - means).abs() < 0.25 * ours.se).all()
+
+
+def test_flexible_size_needs_each_random_term_among_the_fixed_ones():
+    with pytest.raises(InputError, match=r"among the fixed ones too\. Add x"):
+        SampleModel("y ~ z + (1 + x | g)", DATA, WEIGHTS, cluster_selection=FlexibleSize())
+
+
+@pytest.mark.expects("Unit weights vary within strata", "no sampled unit")
+def test_stratified_propensity_takes_counts_up_to_300():
+    def model(largest):
+        data, strata = DATA.assign(c=DATA.c.mask(DATA.index == 0, largest)), StratifiedPropensity("stratum")
+        return SampleModel("c ~ x + (1 | g)", data, WEIGHTS, family="poisson", unit_selection=strata)
+
+    assert model(300).sample.y.max() == 300
+    with pytest.raises(LimitError, match=r"limit of 300\..*use LognormalPropensity"):
+        model(301)

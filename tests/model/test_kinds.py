@@ -139,3 +139,13 @@ def test_the_newer_families_can_be_simulated(formula, family):
     summary = fit.summary().loc[table.index]
     assert (table["failed"] == 0).all()
     np.testing.assert_array_less(np.abs(table["bias"]), 1.5 * summary["se"])
+
+
+def test_box_and_cox_suggest_a_shift_too():
+    with pytest.raises(InputError, match="Pass shift="):
+        SampleModel("y ~ x + (1 | g)", DATA, transform="box-cox")
+
+
+def test_a_transformed_fit_has_no_recovery_study():
+    with pytest.raises(InputError, match="an untransformed outcome"):
+        recovery_study(quick("income ~ x + (1 | g)", DATA, transform="log"))

@@ -9,6 +9,7 @@ import pytest
 from helpers import PISA, PISA_DESIGN, SIMPLE, WEIGHTS, quick, survey
 
 from samplemodel import (
+    ApproximationWarning,
     Design,
     InputError,
     LognormalPropensity,
@@ -187,7 +188,8 @@ def test_a_fixed_strength_holds_where_the_weights_are_equal_and_calibration_keep
 @pytest.mark.expects("Calibration overrules", "do not add up")
 def test_calibration_that_overrules_a_claim_says_so_and_is_not_the_answer():
     given = {"unit_selection": LognormalPropensity(strength=-0.6), "methods": ["calibrated"]}
-    analysis = analyse(SIMPLE, survey(clusters=60), WEIGHTS, **given, **SAMPLER)
+    with pytest.warns(ApproximationWarning, match="Calibration overrules"):
+        analysis = analyse(SIMPLE, survey(clusters=60), WEIGHTS, **given, **SAMPLER)
     assert "strength=-0.6 of LognormalPropensity" in analysis.fit.calibrated().overrules
     assert (analysis.answer.method, analysis.checks.trusted) == ("sample-model", False)
     assert "Calibration overrules" in analysis.text().split("\n\n\n")[0]
@@ -243,3 +245,11 @@ def test_only_an_informative_prior_on_selection_is_a_claim(fit, sigma, claimed):
 def test_next_to_no_nonresponse_leaves_the_cluster_effects(fit):
     nearly = fit.refit(nonresponse=Nonresponse(0.99, 1.0001, 0.99, 1.0001))
     np.testing.assert_allclose(nearly.cluster_effects().estimate, fit.cluster_effects().estimate, atol=1e-4)
+
+
+@pytest.mark.expects("do not add up")
+def test_calibration_that_overrules_a_prior_on_selection_warns():
+    priors = {"propensity: outcome": Prior("Normal", mu=-0.6, sigma=0.005)}
+    fit = quick(SIMPLE, survey(clusters=60), WEIGHTS, priors=priors)
+    with pytest.warns(ApproximationWarning, match="Calibration overrules the prior on"):
+        fit.calibrated()

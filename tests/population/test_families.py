@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from samplemodel import DataWarning, InputError, SeparationError, pairwise, pml
+from samplemodel import DataWarning, InputError, SampleModel, SeparationError, StratifiedPropensity, pairwise, pml
 from samplemodel.population.families import Bernoulli, Binomial, Family, Ordinal, Poisson
 
 CUTS = np.array([0.0, 0.7, 2.5])
@@ -151,3 +151,17 @@ def test_an_ordinal_outcome_shows_separation_and_is_refused_by_pairwise():
         pml("grade ~ best + (1 | g)", DATA.assign(best=1 * ((DATA.grade == 4) & (DATA.x > 0))), family="ordinal")
     with pytest.raises(InputError, match="ordinal one use pml"):
         pairwise("grade ~ x + (1 | g)", DATA, family="ordinal")
+
+
+@pytest.mark.expects("look like codes for a missing answer")
+def test_a_gap_among_ordinal_codes_draws_a_warning():
+    with pytest.warns(DataWarning, match=r"1, 2, 3, 9, with none between.*missing code"):
+        pml("grade ~ x + (1 | g)", DATA.replace({"grade": {4: 9}}), family="ordinal")
+
+
+def test_rows_of_several_trials_are_refused_where_each_trial_needs_its_own():
+    formula, data = "cbind(b, failures) ~ x + (1 | g)", DATA.assign(failures=3 - DATA.b)
+    with pytest.raises(InputError, match="StratifiedPropensity needs a row for each trial"):
+        SampleModel(formula, data, WEIGHTS, family="binomial", unit_selection=StratifiedPropensity("stratum"))
+    with pytest.raises(InputError, match="binomial one use pml"):
+        pairwise(formula, data, WEIGHTS, family="binomial")

@@ -48,3 +48,14 @@ def test_a_family_from_its_own_file_is_fitted_by_pml_and_the_sample_model(family
 def test_the_packages_own_families_cannot_be_replaced():
     with pytest.raises(InputError, match="already a family"):
         register_family(type("Mine", (Poisson,), {}))
+
+
+def test_what_has_no_default_names_the_method_to_define(family):
+    law, one = FAMILIES[family](), np.ones(1)
+    for method, call in {
+        "support": law.support,
+        "draw_total": lambda: law.draw_total(one, one, 1.0, np.random.default_rng(0)),
+        "latent_variance": lambda: law.latent_variance(1.0),
+    }.items():
+        with pytest.raises(InputError, match=rf"define (Family\.)?{method}"):
+            call()

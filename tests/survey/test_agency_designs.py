@@ -169,6 +169,14 @@ class TestGroupsThatDifferBetweenImputations:
         with pytest.raises(InputError, match="different rows"):
             result.cluster_effects()
 
+    @pytest.mark.parametrize("command", [["fit"], ["areas", "--frame", "data.csv"]], ids=lambda words: words[0])
+    def test_the_commands_refuse_it_too(self, tables, cli, command):
+        pd.concat(table.assign(copy=k) for k, table in enumerate(tables, 1)).to_csv("stacked.csv", index=False)
+        flags = ["--imputation", "copy", "--subset", "low", "--overall-weight", "w"]
+        code, _, err = cli(*command, "stacked.csv", "y ~ x + (1 | g)", *flags)
+        assert code == 2
+        assert "'low' differs between the imputations" in err
+
 
 def test_areas_may_cut_across_strata_and_psus():
     data = survey(clusters=50, most=30).assign(w=lambda d: d.wu, line=lambda d: d.index % 3, home=lambda d: d.index)
@@ -184,7 +192,7 @@ def test_areas_may_cut_across_strata_and_psus():
     np.testing.assert_allclose(
         result.summary().se, pml("y ~ x + (1 | g)", data, Design(cluster_weight="wc")).summary().se
     )
-    assert "variance.crossed-psus" in {note.code for note in result.notes}
+    assert "variance.crossed-psus" in {note.code for note in result.notes if note.category}
 
 
 @pytest.mark.parametrize(
@@ -200,7 +208,8 @@ def test_ids_that_restart_are_noticed(formula, design, named):
     data = survey(clusters=160, most=25).assign(
         wave=lambda d: d.g // 80, id=lambda d: d.g % 80, half=lambda d: d.index % 2
     )
-    found = [note.text for note in pml(formula, data, design).notes if note.code == "data.ids-restart"]
+    notes = pml(formula, data, design).notes
+    found = [note.text for note in notes if note.code == "data.ids-restart" and note.category]
     assert named in found[0] if named else not found
     with pytest.raises(InputError, match=r"write \(1 \| wave:id\)"):
         pml("y ~ 1 + (1 | id)", data, Design(overall_weight="wu", strata="wave"))

@@ -204,3 +204,9 @@ def test_a_fit_of_format_1_keeps_its_weights():
 def test_dropped_rows_are_counted_within_the_subset():
     with pytest.warns(DataWarning, match=f"Dropped 1 of {DATA.member.sum()} rows with missing"):
         pw(SIMPLE, DATA.assign(x=DATA.x.mask(DATA.index <= DATA.member.idxmax())), replace(WEIGHTS, subset="member"))
+
+
+def test_the_bootstrap_is_refused_where_psus_and_clusters_link_the_whole_sample():
+    design = replace(WEIGHTS, psu="lane", replication=Bootstrap(20))
+    with pytest.raises(InputError, match="ReplicateWeights or JackknifeZones"):
+        pw(SIMPLE, DATA.assign(lane=DATA.index % 2), design)

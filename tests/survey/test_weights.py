@@ -113,3 +113,9 @@ def test_an_absurd_weight_is_pointed_out(value):
 
 def test_certain_clusters_are_not_absurd():
     assert not warnings_of(DATA.assign(wc=np.where(DATA.g < 3, 1, 500 * DATA.wc)), WEIGHTS)
+
+
+@pytest.mark.parametrize(("factor", "warned"), [(99, False), (101, True)])
+def test_a_weight_is_absurd_from_a_hundred_times_the_next_largest(factor, warned):
+    data = DATA.assign(wu=DATA.wu.mask(DATA.index == 7, factor * DATA.wu.drop(7).max()))
+    assert ("far from the rest in 1 rows" in warnings_of(data, WEIGHTS)) == warned

@@ -160,3 +160,8 @@ def test_on_pisa_it_agrees_with_an_independent_program_and_el_a_positive_varianc
     found = estimates(cml(PISA, pisa, PISA_DESIGN))[["Intercept", "college", "var(id_school)", "var(residual)"]]
     np.testing.assert_allclose(found, [30.3, 18.1, 35.8, 226], rtol=0.004)
     assert 30 < estimates(el(PISA, pisa, PISA_DESIGN))["var(id_school)"] < 40
+
+
+def test_a_lone_overall_weight_is_refused():
+    with pytest.raises(InputError, match="Only an overall weight was given"):
+        cml(SIMPLE, DATA.assign(w=DATA.wc * DATA.wu), Design(overall_weight="w"))

@@ -237,3 +237,9 @@ def test_the_icc_does_not_depend_on_a_slopes_origin():
     data = survey()
     first, second = (pml("y ~ x + (1 + x | g)", data.assign(x=data.x + k), WEIGHTS).icc() for k in (0, 1e4))
     np.testing.assert_allclose(first, second, rtol=1e-4)
+
+
+def test_a_warning_says_when_added_points_do_not_settle_the_integral():
+    data = DATA.assign(b=1 * (DATA.y + 6 * np.sin(DATA.g) > 0))
+    with pytest.warns(ApproximationWarning, match="points=50 may be inaccurate: 77 would move an estimate"):
+        pml("b ~ x + (1 | g)", data, family="bernoulli")
