@@ -26,7 +26,7 @@ TURKEY = (
     "--cluster-weight W_SCHGRNRABWT --overall-weight W_FSTUWT --plausible-values PV1..10MATH "
     "--replicate-weights W_FSTURWT1..80 --replicate-method brr --fay 0.5"
 )
-COUNTRIES = 12
+COUNTRIES = 40
 
 
 def schools(count: int, seed: int = 1) -> pd.DataFrame:
