@@ -61,7 +61,7 @@ def predict(
     require_count("seed", seed, 0)
     tasks = Tasks(seed, min(fit.settings.cores, available_cores()), progress)
     frame, indicators = targets[0].frame, [target.indicator for target in targets]
-    parts = _parts(fit, frame, draws, calibrated, tasks.generator(3))
+    parts = _parts(fit, frame, draws, calibrated, tasks)
     rows, of_map = SampledRows.of(fit.model.specs[0], frame, fit.sample.tilting), list[Note]()
     if neighbours := fit.model.neighbours:
         rng, each = tasks.generator(10), zip(parts, fit.posteriors, strict=True)
@@ -130,16 +130,16 @@ def _notes(fit: Fitted, joint: Joint, calibration: Calibration) -> list[Note]:
     return notes + inherited
 
 
-def _parts(fit: Fitted, frame: Frame, draws: int | None, calibrated: bool, rng: np.random.Generator) -> list[Part]:
+def _parts(fit: Fitted, frame: Frame, draws: int | None, calibrated: bool, tasks: Tasks) -> list[Part]:
     """Each imputation gives an equal share of the draws."""
     available = len(fit.posteriors[0].draws)
     draws = available if draws is None else draws
     require_count("draws", draws, 10)
     if draws > available * len(fit.posteriors):
         raise InputError(f"draws is {draws:,}, more than the fit has. Fit with more draws.")
-    each = -(-draws // len(fit.posteriors))
+    each, rng = -(-draws // len(fit.posteriors)), tasks.generator(3)
     return [
-        Part.of(p.spec, p.draws if each == available else p.draws.thin(each), frame, calibrated, rng)
+        Part.of(p.spec, p.draws if each == available else p.draws.thin(each), frame, calibrated, rng, tasks.cores)
         for p in fit.posteriors
     ]
 

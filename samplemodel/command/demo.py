@@ -57,7 +57,7 @@ def _analyse_schools(out: str | None, seed: int) -> None:
         "cluster_selection": LognormalSize("size"),
         "unit_selection": StratifiedPropensity("stratum"),
     }
-    analysis = run_steps(schools.FORMULA, data, estimators.TWO_STAGE, frame=frame, seed=seed, **models)
+    analysis = run_steps(schools.FORMULA, data, estimators.TWO_STAGE, frame=frame, chains=2, seed=seed, **models)
     analysis.truth, analysis.command = population.truth, as_typed(seed)
     if directory is not None:
         write_csv(data, directory / "sample.csv")

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from samplemodel.core.arrays import Array, group_blocks, group_products, group_sum, scatter_sum
+from samplemodel.core.arrays import Array, group_blocks, group_products, group_sum
 
 # Beyond so many PSUs, or PSUs times cubed coefficients, each contrast is taken as if it were the only coefficient.
 _MOST_PSUS, _MOST_WORK = 3000, 3e7
@@ -59,15 +59,16 @@ class Scores:
         found[needed] = self.adjustment(needed)
         return found
 
-    def freedom(self, direction: Array) -> float:
-        """Satterthwaite's: (tr S)² / tr S², for the covariance S of the PSUs' adjusted scores in this direction."""
-        turned = direction @ self._adjustment_for_freedom
-        m, b = (np.einsum("gab,gb->ga", each, turned) for each in (self.slope, self.covariance))
-        # S = diag(own) + left right'
-        own, left, right = np.sum(turned * b, 1), np.hstack([m, b]), np.hstack([m @ self.covariance.sum(0) - b, -m])
-        shared, inner = np.sum(left * right, axis=1), left.T @ right
-        squares = own @ own + 2 * own @ shared + np.sum(inner * inner.T)
-        return float((own.sum() + shared.sum()) ** 2 / squares) if squares > 0 else 1.0
+    def freedom(self, directions: Array) -> Array:
+        """Satterthwaite's: (tr S)² / tr S², for the covariance S of the PSUs' adjusted scores in each direction."""
+        turned, total, found = directions @ self._adjustment_for_freedom, self.covariance.sum(axis=0), []
+        for a, m, b in np.transpose([turned, turned @ self.slope.mT, turned @ self.covariance], (2, 0, 1, 3)):
+            # S = diag(own) + left right'
+            own, left, right = np.vecdot(a, b), np.hstack([m, b]), np.hstack([m @ total - b, -m])
+            shared, inner = np.vecdot(left, right), left.T @ right
+            squares = own @ own + 2 * own @ shared + np.sum(inner * inner.T)
+            found.append((own.sum() + shared.sum()) ** 2 / squares if squares > 0 else 1.0)
+        return np.array(found)
 
     def joint_freedom(self, directions: Array) -> float:
         """For several directions, as rows: that of the Wishart law with the same variance, as in the HTZ test.
@@ -118,7 +119,8 @@ class WorkingModel:
         return Scores(self._by_psu(np.concatenate(slope)), self._by_psu(np.concatenate(covariance) + shared))
 
     def _by_psu(self, values: Array) -> Array:
-        return scatter_sum(values.reshape(len(values), -1), self.psu, self.psu.max() + 1).reshape(-1, *values.shape[1:])
+        members = sparse.csr_array((np.ones(len(values)), (self.psu, np.arange(len(values)))))
+        return (members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     @cached_property
     def scores(self) -> Scores:
@@ -136,10 +138,10 @@ class WorkingModel:
         """Of the contrast in each row."""
         directions = self._directions(contrasts)
         if self._is_small:
-            return np.array([self.scores.freedom(direction) for direction in directions])
+            return self.scores.freedom(directions)
         apart = self._scores(directions.T, _diagonals)
         pairs = zip(apart.slope.T[:, :, None, None], apart.covariance.T[:, :, None, None], strict=True)
-        return np.array([Scores(*pair).freedom(np.ones(1)) for pair in pairs])
+        return np.concatenate([Scores(*pair).freedom(np.ones((1, 1))) for pair in pairs])
 
     def joint_freedom(self, contrasts: Array) -> float:
         """Of the contrasts in these rows, together."""

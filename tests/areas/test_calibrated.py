@@ -282,7 +282,9 @@ def test_a_relative_line_is_the_whole_populations_whatever_the_areas_sizes():
     with quietly():
         drawn = fit.calibrated().predict(people, threshold=Relative(0.9), draws=50).joint
     group, sizes, rng = fit.sample.clusters.index, np.full(60, 300.0), np.random.default_rng(0)
-    (found,) = gather(drawn.parts[0], drawn.calibration.rows, group, sizes, [indicator("share", Relative(0.9))], 40, rng)
+    (found,) = gather(
+        drawn.parts[0], drawn.calibration.rows, group, sizes, [indicator("share", Relative(0.9))], 40, rng
+    )
     line = 0.9 * np.quantile(survey.y, 0.5, weights=survey.wc, method="inverted_cdf")
     np.testing.assert_allclose(found.observed[0], (survey.y < line).groupby(survey.g).mean(), atol=0.041)
 

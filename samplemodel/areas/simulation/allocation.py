@@ -16,9 +16,10 @@ import numpy as np
 from samplemodel.bayes.draws import Clusters, Draws, Units
 from samplemodel.bayes.specification import Specification
 from samplemodel.core.arrays import Array, blocks, group_starts, group_sum
+from samplemodel.core.machine import on_threads
 
 EXTRA_VARIANCE = "extra variance"
-_BLOCK_CELLS, _REPEATS, _GRID = 1_000_000, 16, 80
+_BLOCK_CELLS, _REPEATS, _GRID = 200_000, 16, 80
 
 
 def needs_correction(spec: Specification) -> bool:
@@ -29,12 +30,19 @@ def can_correct(spec: Specification) -> bool:
     return spec.sample.clusters.terms == ("Intercept",)
 
 
-def corrected(spec: Specification, draws: Draws, rng: np.random.Generator) -> Draws:
+def corrected(spec: Specification, draws: Draws, rng: np.random.Generator, cores: int = 1) -> Draws:
     """With new effects, and the variance to add to an unsampled cluster's under the name `EXTRA_VARIANCE`."""
     if not (needs_correction(spec) and can_correct(spec)):
         return draws
     spans = list(blocks(len(draws), _BLOCK_CELLS // len(spec.sample)))
-    parts = [(*_measured(spec, draws.take(span)), *_regression(spec, draws.take(span), rng)) for span in spans]
+    streams = rng.spawn(len(spans))
+
+    def measure(number: int) -> tuple[Array, ...]:
+        some = draws.take(spans[number])
+        return *_measured(spec, some), *_regression(spec, some, streams[number])
+
+    # A user's selection model need not be safe on several threads.
+    parts = on_threads(measure, range(len(spans)), cores if spec.is_builtin else 1)
     estimate, noise, mean, modelled = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     # Each draw keeps its rank, so the new variance has its own posterior and moves with the old.
     ranks = (np.argsort(np.argsort(modelled, kind="stable")) + 0.5) / len(draws)

@@ -51,8 +51,10 @@ class Part:
     borrowing: Borrowing | None = None
 
     @classmethod
-    def of(cls, spec: Specification, draws: Draws, frame: Frame, calibrated: bool, rng: np.random.Generator) -> "Part":
-        corrected, upper = allocation.corrected(spec, draws, rng), _upper_effects(spec, draws, frame, rng)
+    def of(
+        cls, spec: Specification, draws: Draws, frame: Frame, calibrated: bool, rng: np.random.Generator, cores: int
+    ) -> "Part":
+        corrected, upper = allocation.corrected(spec, draws, rng, cores), _upper_effects(spec, draws, frame, rng)
         complement = Complement.of(spec, corrected, frame, rng) if calibrated else None
         if complement is None or upper is None or frame.upper is None:
             return cls(spec, corrected, upper, complement)

@@ -76,7 +76,7 @@ class ProfileRatio:
                 high, tilt = tilt, (low + tilt) / 2
                 continue
             start, ratio = dual, max(dual.deviance - self.best.deviance, 1e-300)
-            if abs(ratio - critical) < 1e-8:
+            if abs(ratio - critical) < 1e-6:
                 break
             low, high = (tilt, high) if ratio < critical else (low, tilt)
             spread = float(np.sum((self.constraints.residuals(direction[:, None], dual.u**2)[:, 0] * dual.u) ** 2))
