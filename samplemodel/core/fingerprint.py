@@ -15,12 +15,15 @@ import numpy as np
 import pandas as pd
 
 
-def fingerprint(value: Any) -> str:
-    """A digest of data, and of the code of users' functions with what they refer to. Library code counts by name."""
-    return hashlib.sha256(repr(_described(value, ())).encode()).hexdigest()
+def fingerprint(value: Any, with_categories: bool = True) -> str:
+    """A digest of data, and of the code of users' functions with what they refer to. Library code counts by name.
+
+    A table's categories count in their order, which decides references and signs. Study journals of format 1 lack them.
+    """
+    return hashlib.sha256(repr(_described(value, (), with_categories)).encode()).hexdigest()
 
 
-def _described(value: Any, path: tuple[int, ...]) -> Any:
+def _described(value: Any, path: tuple[int, ...], with_categories: bool) -> Any:
     if value is None or isinstance(value, str | bytes | int | float | complex | range | np.generic | os.PathLike):
         return repr(value)
     if id(value) in path or len(path) > 12:
@@ -30,13 +33,14 @@ def _described(value: Any, path: tuple[int, ...]) -> Any:
         return "NumPy's global generator, to which SciPy's distributions refer"
 
     def inner(*parts: Any) -> list[Any]:
-        return [_described(part, (*path, id(value))) for part in parts]
+        return [_described(part, (*path, id(value)), with_categories) for part in parts]
 
     if isinstance(value, np.ndarray):
         return inner(*value.flat) if value.dtype == object else hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, pd.DataFrame | pd.Series):
         table = pd.DataFrame(value).apply(lambda column: column.astype(str) if column.dtype == object else column)
-        return inner(list(table.columns), pd.util.hash_pandas_object(table).to_numpy())
+        orders = [list(kind.categories) for kind in pd.DataFrame(value).dtypes if isinstance(kind, pd.CategoricalDtype)]
+        return inner(list(table.columns), pd.util.hash_pandas_object(table).to_numpy(), *orders * with_categories)
     if hasattr(type(value), "to_pandas"):
         return inner(value.to_pandas())
     if isinstance(value, Mapping):

@@ -27,9 +27,8 @@ class Journal:
             return
         self.path, stored = self.directory / "replicates.jsonl", self.directory / "settings.json"
         settings = {"format_version": FORMAT_VERSION, "study": study.name, "seed": seed, "version": __version__}
-        settings["definition"] = fingerprint(
-            [dataclasses.replace(scenario, replicates=0) for scenario in study.scenarios]
-        )
+        scenarios = [dataclasses.replace(scenario, replicates=0) for scenario in study.scenarios]
+        settings["definition"] = fingerprint(scenarios)
         for line in self.path.read_bytes().splitlines() if self.path.exists() else []:
             try:
                 record = json.loads(line)
@@ -46,8 +45,8 @@ class Journal:
                 ) from None
             if earlier.get("format_version") == 1:
                 earlier["format_version"] = FORMAT_VERSION
-            if earlier.get("version") in ("1.0.0", "1.1.0") and self._is_same_recovery(study):
-                earlier["definition"] = settings["definition"]
+                if earlier.get("definition") == fingerprint(scenarios, False) or self._is_same_recovery(study):
+                    earlier["definition"] = settings["definition"]
             # A later release may finish a study, or just summarise it: the definition decides.
             for name in ("format_version", "study", "seed", "definition"):
                 if earlier.get(name) != settings[name]:
@@ -71,7 +70,7 @@ class Journal:
             self.notes.append(Note(text, DataWarning, "study.other-release"))
 
     def _is_same_recovery(self, study: Study) -> bool:
-        """Those releases' digest of a fit's rows cannot be made again, so its true values and methods stand for it."""
+        """Format 1's digest of a fit's rows cannot be made again, so its true values and methods stand for it."""
         scenario = study.scenarios[0]
         if study.name != "recovery" or not (truth := scenario.truth):
             return False

@@ -42,3 +42,9 @@ def test_numpys_global_state_is_no_setting():
     before = fingerprint(made)
     stats.norm.rvs()
     assert fingerprint(made) == before
+
+
+def test_the_order_of_categories_counts_except_for_the_first_journals():
+    one, other = (pd.DataFrame({"kind": pd.Categorical(["a", "b"], order)}) for order in (["a", "b"], ["b", "a"]))
+    assert fingerprint(one) != fingerprint(other)
+    assert fingerprint(one, with_categories=False) == fingerprint(other, with_categories=False)
