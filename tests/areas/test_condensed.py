@@ -83,3 +83,14 @@ def test_the_weights_vary_as_a_finite_populations_shares(law):
     steady = np.eye(41) - variance[:, None] * steadying @ steadying.T
     cumulative = np.tril(np.ones((40, 41))) @ steady
     np.testing.assert_allclose(cumulative**2 @ variance, share**2 @ (below * (1 - below)), rtol=0.03)
+
+
+def test_an_area_in_which_a_few_rows_hold_most_people_is_simulated_unit_by_unit(monkeypatch):
+    survey, census = files()
+    fit = quick("y ~ x + (1 | area)", survey, transform="log")
+    census.loc[(census.area < 3) & (census.index < 48), "people"] = 500
+    exact = fit.predict(census, quantity="gini", weights="people", draws=1000)
+    monkeypatch.setattr(condensed, "FEWEST_ROWS", 0)
+    found = fit.predict(census, quantity="gini", weights="people", draws=1000)
+    assert "prediction.condensed" in {note.code for note in found.notes}
+    np.testing.assert_allclose(found.se[:3], exact.se[:3], rtol=0.15)

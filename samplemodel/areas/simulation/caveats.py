@@ -172,9 +172,10 @@ def shared_by_domains(part: Part, frame: Frame, area_of_row: Array | None) -> li
         return [Note(text, code="prediction.domains-untested")]
     used, y = area_of_row >= 0, sample.y / sample.trials
     p = _p_value(y[used], sample.X[used], area_of_row[used], sample.clusters.index[used])
+    term = ":".join(map(str, frame.areas.columns))
     text = (
         f"Within clusters, the values of {names} differ by more than the covariates explain (p = {p:.2g}), so their "
-        f"predictions are too alike and their intervals too short. Add {names} to the formula."
+        f"predictions are too alike and their intervals too short. Add {term} to the formula."
     )
     return [Note(text, ApproximationWarning, "prediction.domain-effect")] if p < _SIGNIFICANT else []
 

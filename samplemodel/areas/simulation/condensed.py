@@ -18,6 +18,7 @@ from samplemodel.areas.simulation.tasks import Tasks
 from samplemodel.core.arrays import Array, group_starts
 
 # A smaller census is simulated unit by unit. So is a cluster with fewer rows in a piece, or for each sampled unit.
+# A piece's rows count by their effective number, as a few that hold many people each are not like a distribution.
 FEWEST_ROWS, _FEWEST_IN_A_PIECE, _FEWEST_PER_SAMPLED = 100_000, 200, 40
 _MOST_VALUES = 20_000_000
 # The points' normal scores are those of a law this much wider, which keeps some in the far tails.
@@ -38,7 +39,8 @@ def condensable(part: Part, frame: Frame) -> Array:
         return none
     if cells.units.W.size or any(level.terms != ("Intercept",) for level in sample.levels):
         return none
-    small = np.bincount(frame.piece_cluster, np.bincount(cells.piece, cells.count) < _FEWEST_IN_A_PIECE) > 0
+    people, squares = (np.bincount(cells.piece, cells.count * cells.weight**power) for power in (1, 2))
+    small = np.bincount(frame.piece_cluster, people**2 < _FEWEST_IN_A_PIECE * squares) > 0
     chosen = ~small & (frame.count >= _FEWEST_PER_SAMPLED * np.r_[observed_counts(sample), 0][frame.position])
     fits = chosen[frame.piece_cluster].sum() * len(part.draws) <= _MOST_VALUES
     return chosen if fits and frame.count[chosen].sum() > frame.count.sum() / 2 else none
