@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.sparse import csgraph
 
-from samplemodel import Design, InputError, Relative, direct, fay_herriot, small_areas
+from samplemodel import Design, InputError, Nonresponse, Relative, direct, fay_herriot, small_areas
 
 # A ring with a chord, a separate group of three, and two islands.
 PAIRS = [(k, (k + 1) % 19) for k in range(19)] + [(0, 9), (19, 20), (20, 21)]
@@ -331,3 +331,22 @@ def test_weights_that_the_covariates_explain_give_one_answer_however_they_are_ro
     assert list(exact.summary().index) == list(rounded.summary().index) == list(unweighted.summary().index)
     np.testing.assert_allclose(exact.predict().estimate, rounded.predict().estimate, atol=0.02)
     assert set(exact.predict().rule) == {"sampled", "given size"}
+
+
+@pytest.mark.parametrize(
+    ("people", "design", "expected"),
+    [(360, {}, set()), (3600, {}, {"frame.number-differs"}), (360, {"subset": "kept"}, {"frame.no-subset"})],
+)
+@pytest.mark.filterwarnings("ignore::samplemodel.DataWarning")
+def test_numbers_of_units_that_may_count_other_people_draw_a_warning(people, design, expected):
+    survey, frame, _ = survey_of_psus(20)
+    survey, design = survey.assign(w=10 * survey.w, kept=survey.index % 2), Design(overall_weight="w", **design)
+    found = small_areas("y ~ x + (1 | area)", survey, design, frame.assign(people=people), units="people", seed=1)
+    assert {note.code for note in found.notes if note.category} == expected
+
+
+def test_the_nonresponse_of_clusters_is_refused():
+    survey, frame, _ = survey_of_psus(20)
+    design = Design(overall_weight="w", psu="psu", nonresponse=Nonresponse(cluster_rate=0.7, cluster_odds=2))
+    with pytest.raises(InputError, match="nonresponse of clusters"):
+        small_areas("y ~ x + (1 | area)", survey, design, frame)

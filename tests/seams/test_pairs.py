@@ -175,10 +175,13 @@ def test_small_areas_agrees_with_the_single_functions(case):
 
 @cases("area level")
 def test_the_area_level_model_takes_each_feature_or_refuses_it_by_name(case):
-    def run(case, given):
+    def run(case, given, of_units=True):
+        design = case.design
+        if design.nonresponse and of_units:
+            design = replace(design, nonresponse=replace(design.nonresponse, cluster_odds=1))
         frame = case.census.groupby(case.top, observed=True).x.mean().rename("m").reset_index()
         formula = case.formula.replace("~ x", "~ m")
-        return samplemodel.small_areas(formula, case.data, case.design, frame, draws=2000, seed=1, **given)
+        return samplemodel.small_areas(formula, case.data, design, frame, draws=2000, seed=1, **given)
 
     given = case.arguments
     for name in ("leverage", "transform", "sigma", "counts", "by"):
@@ -191,6 +194,9 @@ def test_the_area_level_model_takes_each_feature_or_refuses_it_by_name(case):
             with pytest.raises(InputError, match=words):
                 run(case, given)
             return
+    if "nonresponse" in case:
+        with pytest.raises(InputError, match="nonresponse of clusters"):
+            run(case, given, of_units=False)
     found = run(case, given)
     other = replace(case, recode=renamed)
     again = run(other, given | other.among("neighbours")).national

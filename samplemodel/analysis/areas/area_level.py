@@ -124,6 +124,11 @@ def _refuse_or_report(order: Order, area: str, from_table: bool) -> list[Note]:
             "The area-level model has no tipping points. Drop unit_rate and cluster_rate, or assume an odds ratio too, "
             "in the Design's nonresponse."
         )
+    if order.design.nonresponse and "cluster" in order.design.nonresponse.stages:
+        raise InputError(
+            "The area-level model cannot allow for the nonresponse of clusters, which would move the unsampled areas. "
+            "Drop cluster_rate and cluster_odds, or give a census of units."
+        )
     if any(not match_column(name, [area]) for name in listed(given.get("by"))):
         raise InputError(
             f"The area-level model predicts each {area}, and not by={given['by']!r}. For larger groups, call "

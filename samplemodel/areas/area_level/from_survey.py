@@ -81,7 +81,7 @@ class AreaSurvey:
         effective, freedom, remarks = _effective_sizes(
             rows, se**2, np.where(np.isnan(se), 0, np.minimum(freedom, count - 1))
         )
-        notes = [*rows.notes, *notes, *remarks]
+        notes = [*rows.notes, *notes, *remarks, *self._size_notes(rows, place)]
         if isinstance(indicator.argument, Relative):
             text = (
                 f"The line is {indicator.argument} of the whole survey. Its error is not taken as common to all areas."
@@ -96,6 +96,28 @@ class AreaSurvey:
         return DirectTable(
             self.areas, rows.words, placed(estimate), placed(se**2), *sizes, probability, bounds, tuple(notes)
         )
+
+    def _size_notes(self, rows: DomainRows, place: Array) -> list[Note]:
+        """Totals and aggregates take the areas' numbers of units as those of the people whom the survey describes."""
+        design, sizes, weight = self.survey.design, self.areas.sizes, rows.domains.sampling.weight
+        if sizes is None:
+            return []
+        if design.subset:
+            text = (
+                f"The estimates are for the subset {design.subset!r}, so the areas' numbers of units are taken to "
+                "count that subset only. If they count everyone, totals are too large and aggregates wrongly weighted."
+            )
+            return [Note(text, DataWarning, "frame.no-subset")]
+        if not design.weights_units or weight.mean() < _RESCALED:
+            return []
+        # The weights stand for the sampled areas or for all, as the design has it.
+        if sizes[place].sum() / _RESCALED < weight.sum() < sizes.sum() * _RESCALED:
+            return []
+        text = (
+            f"The areas have {sizes.sum():,.0f} units in the frame, and the survey's weights add up to "
+            f"{weight.sum():,.0f}. Totals follow the frame. Check that both count the same people."
+        )
+        return [Note(text, DataWarning, "frame.number-differs")]
 
     def _probabilities(self, rows: DomainRows, place: Array) -> tuple[Array, list[Note]]:
         """The frame may have them for the unsampled areas too, under the same name."""
