@@ -68,6 +68,8 @@ class Matrix:
     names: tuple[str, ...]
     blocks: tuple[tuple[Block, slice], ...]
     categories: dict[str, pd.Index]
+    # For each categorical column, the category with which the others are compared.
+    references: dict[str, str]
 
     def on(self, table: pd.DataFrame, varying: Collection[str] = ()) -> Array:
         """Evaluate on a frame. For the columns in `varying`, its rows hold cluster means."""
@@ -132,7 +134,9 @@ def build_matrix(formula: Formula, expression: str, table: pd.DataFrame) -> Matr
 
     terms = expand(expression, spell)
     used = {text: factors[text] for term in terms for text in term}
-    levels = {text: len(columns[coded[0]].categories) for text, f in used.items() if (coded := f.contrasts(columns))}
+    coded = {text: found for text, factor in used.items() if (found := factor.contrasts(columns))}
+    levels = {text: len(columns[column].categories) for text, (column, _, _) in coded.items()}
+    references = {formula.restore(column): str(columns[column].categories[base]) for column, base, _ in coded.values()}
     widths = {text: levels.get(text) or len(factor.columns(columns, True)[1]) for text, factor in used.items()}
     _require_small({formula.restore(":".join(t)): math.prod(widths[text] for text in t) for t in terms}, len(table))
     blocks = [tuple((factors[text], full) for text, full in coding.items()) for coding in codings(terms, levels)]
@@ -142,7 +146,7 @@ def build_matrix(formula: Formula, expression: str, table: pd.DataFrame) -> Matr
     _require_finite(values, names, table.index, "the data")
     ends = np.cumsum([len(labels) for _, labels in pieces], dtype=int)
     spans = [slice(end - len(labels), end) for end, (_, labels) in zip(ends, pieces, strict=True)]
-    return Matrix(formula, values, names, tuple(zip(blocks, spans, strict=True)), categories)
+    return Matrix(formula, values, names, tuple(zip(blocks, spans, strict=True)), categories, references)
 
 
 def _name(block: Block) -> str:

@@ -150,3 +150,29 @@ def test_workers_give_the_same_numbers_although_one_is_killed_midway(where, tmp_
     assert Path(marker).exists()
     assert not found.failures
     pd.testing.assert_frame_equal(found.table, expected.table, check_exact=True)
+
+
+def test_another_order_of_categories_is_another_analysis(tmp_path):
+    def gap(order):
+        data = DATA.assign(side=pd.Categorical(np.where(DATA.x > 0, "up", "down"), order))
+        found = analyse_each("y ~ side + (1 | g)", data, WEIGHTS, jobs=1, out=tmp_path, **WEIGHTED)
+        return found.table.query("parameter.str.startswith('side')").estimate.to_numpy()
+
+    np.testing.assert_allclose(gap(["down", "up"]), -gap(["up", "down"]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("lacking", ["a", "c"])
+def test_a_part_with_another_reference_category_is_named(lacking, recwarn):
+    data = DATA.assign(kind=np.resize(list("abc"), len(DATA))).query("country != 'fra' or kind != @lacking")
+    analyse_each("y ~ kind + (1 | g)", data, WEIGHTS, jobs=1, **WEIGHTED)
+    warned = [str(each.message) for each in recwarn if "reference category of kind" in str(each.message)]
+    assert ["'b' in fra" in text for text in warned] == [True] * (lacking == "a")
+
+
+def test_files_of_an_earlier_run_are_named(tmp_path):
+    given = WEIGHTED | {"jobs": 1, "out": tmp_path}
+    analyse_each(SIMPLE, DATA, WEIGHTS, tables=["icc"], **given)
+    with pytest.warns(DataWarning) as caught:
+        analyse_each(SIMPLE, DATA.assign(y=DATA.y.mask(DATA.country == "fra")), WEIGHTS, **given)
+    failed, stale = (str(each.message) for each in caught)
+    assert ("holds an earlier run's results" in failed, "icc.csv in its folder" in stale) == (True, True)

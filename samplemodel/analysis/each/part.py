@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from samplemodel._version import __version__
-from samplemodel.analysis.analysis import Analysis
+from samplemodel.analysis.analysis import OUTPUTS, Analysis
 from samplemodel.analysis.files import write_files
 from samplemodel.analysis.methods import IGNORABLE, SAMPLE_MODEL
 from samplemodel.analysis.request import read_request
 from samplemodel.analysis.run import run_request
-from samplemodel.core.errors import InputError, SampleModelError, quietly
+from samplemodel.core.errors import InputError, SampleModelError, listing, quietly
 from samplemodel.core.fingerprint import fingerprint
 from samplemodel.core.machine import single_threaded_blas
 from samplemodel.core.output import atomic, writable_directory
@@ -70,6 +70,9 @@ class Part:
         record, files = outcome
         (writable_directory(folder) / RECORD).unlink(missing_ok=True)
         write_files(folder, {name: partial(Path.write_bytes, data=content) for name, content in files.items()}, (), [])
+        if stale := [name for name in (*OUTPUTS, _SECOND_FIT) if name not in files and (folder / name).exists()]:
+            text = f"{listing(stale)} in its folder come from an earlier run, and do not belong with these results."
+            record = record | {"warnings": [*record["warnings"], text]}
         record = record | {"definition": self.definition, "files": {name: len(each) for name, each in files.items()}}
         with atomic(folder / RECORD) as scratch:
             scratch.write_text(json.dumps(record), encoding="utf-8")
@@ -96,6 +99,7 @@ def work(part: Part) -> Outcome:
         "answer": dict(zip(answer.index, answer.to_numpy(float).tolist(), strict=True)),
         "trusted": bool(analysis.answer.converged and not analysis.reasons),
         "warnings": list(dict.fromkeys([*analysis.reasons, *(note.text for note in analysis.notes if note.category)])),
+        "references": analysis.sample.fixed.references,
         "fits": fits,
         "failure": " ".join(f"{step} failed. {error}" for step, error in failures.items()),
         "of_input": all(isinstance(error, InputError) for error in failures.values()),

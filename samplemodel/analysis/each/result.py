@@ -68,7 +68,23 @@ class Analyses(Mapping[Any, Analysis]):
         ]
         columns = ["parameter", "method", *_NUMBERS, "trusted"]
         self.table = pd.DataFrame(rows, columns=[f"by_{each}" if each in columns else each, *columns])
-        self.notes = [*notes, *self._warnings()]
+        self.notes = [*notes, *self._unlike_references(), *self._warnings()]
+
+    def _unlike_references(self) -> list[Note]:
+        """A part that lacks the usual reference category takes another, under the same parameter names."""
+        having: dict[str, dict[str, list[Any]]] = {}
+        for value in self:
+            for column, reference in self._records[value]["references"].items():
+                having.setdefault(column, {}).setdefault(reference, []).append(value)
+        notes = []
+        for column, groups in having.items():
+            each = "; ".join(f"{reference!r} in {listing(values)}" for reference, values in groups.items())
+            text = (
+                f"The reference category of {column} is {each}. Its coefficients and the intercept then mean different "
+                f"things, and cannot be compared. Choose a category that all have, with relevel({column}, ...)."
+            )
+            notes += [Note(text, DataWarning, "run.unlike-references")] * (len(groups) > 1)
+        return notes
 
     def _warnings(self) -> list[Note]:
         """A warning that several parts share is given once."""

@@ -135,6 +135,8 @@ def run_each(
         def save(task: Portable, outcome: Outcome | None) -> None:
             (part,), lost = task.arguments, {"failure": "Its worker kept dying, perhaps for want of memory."}
             record, files = outcome or (lost, {})
+            if not files and (folders[part.value] / "report.html").exists():
+                record = record | {"failure": f"{record['failure']} Its folder holds an earlier run's results."}
             records[part.value] = part.keep(folders[part.value], (record, files)) if files else record
             advance()
 
