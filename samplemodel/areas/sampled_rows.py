@@ -59,7 +59,7 @@ class SampledRows:
     def design(self) -> tuple[Sampling, list[Note]]:
         """With the rows as its members, and what its variances assume."""
         sample, rows = self.sample, np.arange(len(self.sample))
-        psus = read_psus(sample.survey, self._levels[sample.unsampled_levels])
+        psus = read_psus(sample.survey, self._levels[sample.unsampled_levels], sample.unsampled_levels)
         try:
             sampling = Sampling.of(sample.survey, sample.table, psus, rows, sample.overall_weight)
             sampling.require_variance()

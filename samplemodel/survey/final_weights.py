@@ -43,7 +43,7 @@ def read_final_weights(
     design = survey.design
     survey, found = choose_rows(survey, variables, shared, levels)
     table = found.table
-    psus = read_psus(survey, group_codes(table, levels[unsampled]) if levels else None)
+    psus = read_psus(survey, group_codes(table, levels[unsampled]) if levels else None, unsampled)
     weight, weight_notes = _final_weight(table, design, psus)
     notes = [*survey.notes, *column_notes(table, design), *weight_notes]
     facts = {

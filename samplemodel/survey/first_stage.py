@@ -31,13 +31,14 @@ def _ids(survey: Survey) -> pd.DataFrame:
     return survey.read([], list(filter(None, [design.strata, design.psu, design.fpc]))).table
 
 
-def read_psus(survey: Survey, cluster: Array | None = None) -> Psus:
+def read_psus(survey: Survey, cluster: Array | None = None, unsampled: int = 0) -> Psus:
     """The design's PSUs, with the rows as members. Their ids may restart in a stratum.
 
     If the design names none, each row's `cluster` is its PSU. Without clusters, or with areas that cut across the
-    strata and so were never drawn, it is the row itself.
+    strata and so were never drawn, it is the row itself. `unsampled` is 1 if `cluster` is of the level under the top.
     """
-    table, design, empty = _ids(survey), survey.design, survey.omitted.empty_psus
+    table, design, omitted = _ids(survey), survey.design, survey.omitted
+    empty = omitted.empty_below if unsampled and omitted.empty_below else omitted.empty_psus
     row_stratum, labels = stratum_codes(table, design)
     if cluster is not None and not design.weights_clusters and _crossing(row_stratum, cluster) > _MOSTLY:
         cluster = None

@@ -24,12 +24,14 @@ class Omitted:
     """What a view's rows cannot tell of the others.
 
     `rows` counts those by reason, and `empty_psus` the PSUs without a row, by stratum. `complete_share` is the share
-    of the kept clusters' rows that had no missing value.
+    of the kept clusters' rows that had no missing value. `empty_below` is `empty_psus` for the level under the top,
+    whose clusters are the PSUs if the top's were all taken.
     """
 
     rows: Mapping[str, int] = field(default_factory=dict)
     empty_psus: Mapping[str, int] = field(default_factory=dict)
     complete_share: float = 1.0
+    empty_below: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,9 +136,11 @@ def _usable(
 
     if keep.all():
         return keep, before, notes
-    empty = Counter(before.empty_psus) + Counter(_empty_psus(table, keep, design, levels))
+    from_top = sorted(levels, key=lambda level: len(table.loc[keep, list(level)].drop_duplicates()))
+    empty = Counter(before.empty_psus) + Counter(_empty_psus(table, keep, design, from_top[0] if levels else ()))
+    below = Counter(before.empty_below) + Counter(_empty_psus(table, keep, design, from_top[1]) if levels[1:] else {})
     share = before.complete_share * _complete_share(considered, keep[inside], groups, design)
-    return keep, Omitted(dict(Counter(before.rows) + Counter(counts)), dict(empty), share), notes
+    return keep, Omitted(dict(Counter(before.rows) + Counter(counts)), dict(empty), share, dict(below)), notes
 
 
 def _in_subset(table: pd.DataFrame, design: Design, notes: list[Note]) -> Array:
@@ -168,11 +170,12 @@ def _weightless(table: pd.DataFrame, design: Design, negligible: float) -> Array
     return zero
 
 
-def _empty_psus(table: pd.DataFrame, keep: Array, design: Design, levels: Levels) -> dict[str, int]:
-    """Count the PSUs none of whose rows is kept. A row without its PSU's ids belongs to none."""
-    used = table[keep]
-    top = min(levels, key=lambda level: len(used[list(level)].drop_duplicates()), default=())
-    unit = [design.psu] if design.psu else list(top)
+def _empty_psus(table: pd.DataFrame, keep: Array, design: Design, level: Sequence[str]) -> dict[str, int]:
+    """Count the PSUs none of whose rows is kept. A row without its PSU's ids belongs to none.
+
+    If the design names no PSUs, the columns of `level` do.
+    """
+    used, unit = table[keep], [design.psu] if design.psu else list(level)
     placed = table[[*filter(None, [design.strata]), *unit]].notna().to_numpy().all(axis=1)
     table, keep = table[placed], keep[placed]
     stratum, labels = stratum_codes(table, design)

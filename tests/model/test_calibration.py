@@ -205,12 +205,18 @@ def test_a_nearly_right_model_of_any_kind_changes_little(kind):
     assert calibrated.anchor == ("pml" if "three" in kind else "cml")
     if "three" in kind:
         assert calibrated.adjustments["shift"]["var(top)"] == pytest.approx(0, abs=0.1)
+    if kind == "three levels":
+        assert "a few extreme clusters decide" in calibrated.adjustments["reason"]["var(top)"]
     table = calibrated.summary()
     assert list(table.index) == list(posterior.index)
     assert calibrated.adjustments["gap"].abs().max() < 3.5
     assert calibrated.adjustments["design_ratio"].between(0.4, 2).all()
     assert (np.abs(table["estimate"] - posterior["estimate"]) < 1.5 * table["se"]).all()
-    widening = calibrated.adjustments["se_ratio"] / calibrated.adjustments["design_ratio"].clip(lower=1)
+    # A variance is calibrated on the log scale. On its own, a few far draws decide its standard error.
+    logged = table.index[table.index.str.startswith("var(")]
+    growth = {name: np.log(calibrated.draws(name)).std() / np.log(fit.draws(name)).std() for name in logged}
+    ratio = pd.Series(growth).combine_first(calibrated.adjustments["se_ratio"])
+    widening = ratio / calibrated.adjustments["design_ratio"].clip(lower=1)
     assert widening.between(0.8, 2.2).all()
     assert len(fit.check().table) > 5
 

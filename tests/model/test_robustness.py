@@ -135,7 +135,7 @@ def test_sensitivity_varies_the_published_answer_over_each_strengths_interval(pi
     )
     assert table.calibrated_estimate.min() < published.estimate.test_lang + 0.1 < table.estimate.min()
     assert (table.calibrated_lower < 0).all()
-    for stage, name in ("units", "propensity: outcome"), ("clusters", "corr(size, effect)"):
+    for stage, name in ("units", "propensity: outcome"), ("clusters", "corr(size, id_school)"):
         strengths = table.variant[table.variant.str.startswith(f"{stage}: strength")].str.split().str[-1].astype(float)
         own = fit.selection_summary().loc[name]
         assert strengths.min() <= own.lower < own.upper <= strengths.max()

@@ -254,6 +254,12 @@ def test_every_feature_changes_the_answer_or_is_reported_as_unused(case):
                 analysis.predictions.estimate, analysed(case.but(name, "frame")).predictions.estimate
             )
             continue
+        if name == "replicates" and "psus" in case:
+            # These replicates are of those PSUs, so a linearised error is the same by either.
+            found = (tables(analysed(each))["calibrated"] for each in (case, case.but(name).but("psus")))
+            assert "variance.psus-unused" in {note.code for note in analysis.notes}
+            assert not np.allclose(*found)
+            continue
         reported, without = FEATURES[name].unused in {note.code for note in analysis.notes}, analysed(case.but(name))
         for label in ["pml"] if name == "leverage" else ["calibrated", "pml"]:
             assert reported or not np.allclose(*(tables(each)[label] for each in (analysis, without))), (name, label)
@@ -282,3 +288,15 @@ def test_the_table_catches_the_faults_of_release_1_1(test, tmp_path):
     )
     assert "1 failed" in run.stdout
     assert "AssertionError" in run.stdout.partition("short test summary")[0].rpartition("_ _ _")[2], run.stdout
+
+
+def test_clusters_that_a_subset_empties_stay_in_the_design_under_areas_that_were_all_taken(tmp_path):
+    case = Case(("subset", "three levels", "frame"))
+    given = {"methods": ["sample-model"], "tables": ["direct"], "check": False, "progress": False, **SAMPLER}
+    analysis = samplemodel.analyse(case.formula, case.data, case.design, quantity="total", by="sex", **given)
+    named = replace(case.design, psu="g")
+    same(analysis.tables["direct"], direct("y", case.data, named, "sex", quantity="total").summary())
+    analysis.fit.save(tmp_path / "fit.nc", columns=["sex"])
+    for fit in analysis.fit, load(tmp_path / "fit.nc"):
+        found = fit.predict(case.census, by="sex", draws=50)["direct_se"]
+        np.testing.assert_allclose(found, direct("y", case.data, named, "sex").summary()["se"])

@@ -11,7 +11,13 @@ MOVED, WIDENED = 0.5, 1.12
 
 
 def adjustment_table(
-    draws: Array, estimate: Array, calibrated: Array, posterior: Wald, anchor: Wald | None, method: str | None
+    draws: Array,
+    estimate: Array,
+    calibrated: Array,
+    posterior: Wald,
+    anchor: Wald | None,
+    method: str | None,
+    for_tail: Array,
 ) -> pd.DataFrame:
     """`posterior` and `anchor` hold the two estimates with their design errors. See `CalibratedResult.adjustments`."""
     sd = draws.std(axis=0, ddof=1)
@@ -25,7 +31,7 @@ def adjustment_table(
         "se_ratio": calibrated.std(axis=0, ddof=1) / sd,
     }
     table = pd.DataFrame(columns, pd.Index(posterior.names, name="parameter"))
-    return table.assign(reason=[_reason(row, method) for _, row in table.iterrows()])
+    return table.assign(reason=[_reason(row, method) for _, row in table.assign(for_tail=for_tail).iterrows()])
 
 
 def _standardised_gap(posterior: Wald, anchor: Wald, sd: Array) -> Array:
@@ -50,9 +56,11 @@ def _reason(row: pd.Series, method: str | None) -> str:
         reasons.append("moved with related parameters, or by the longer upper tail of a variance")
     if row["design_ratio"] >= WIDENED:
         reasons.append(f"widened, as its error over PSUs is {row['design_ratio']:.1f} times the model's")
-    elif row["se_ratio"] >= WIDENED and method:
+    elif row["se_ratio"] >= WIDENED * row["for_tail"] and method:
         reasons.append(f"widened for a bias that {method} cannot rule out")
     elif row["se_ratio"] <= 1 / WIDENED:
         reasons.append("narrowed, as its error over PSUs is smaller than the model's")
+    if row["for_tail"] >= WIDENED and row["se_ratio"] >= WIDENED:
+        reasons.append("lengthened, as a few extreme clusters decide its error")
     text = "; ".join(reasons) or "little changed"
     return f"{text[0].upper()}{text[1:]}."

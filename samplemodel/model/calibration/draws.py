@@ -30,11 +30,12 @@ def with_design_errors(sample: Sample, estimates: Sequence[Array], influences: S
 
 def calibrated_draws(
     sample: Sample, draws: Array, posterior: Wald, influence: Array, anchor: Wald | None, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The calibrated estimate and draws. `posterior` is the mean of `draws`, with its design-based errors.
+) -> tuple[Array, Array, Array]:
+    """The calibrated estimate and draws, and the factor by which a long tail lengthened each interval.
 
-    `influence` has the top-level clusters' influences on it.
-    The estimate is the posterior mean less its bias. The draws' own mean would also follow a variance's long tail.
+    `posterior` is the mean of `draws`, with its design-based errors, and `influence` has the top-level clusters'
+    influences on it. The estimate is the posterior mean less its bias. The draws' own mean would also follow a
+    variance's long tail.
     """
     scale = WorkingScale(sample, draws)
     working = scale.forward(draws)
@@ -56,7 +57,7 @@ def calibrated_draws(
     stretch = _for_long_tails(influence @ scale.slopes(posterior.estimate).T, sample.sampling.freedom)
     growth = (stretch - 1) * scale.is_variance * np.minimum(_WIDE / combined.std(axis=0), 1)
     combined += growth * (combined - np.median(combined, axis=0))
-    return scale.backward(scale.forward(posterior.estimate[None]) + shift)[0], scale.backward(combined)
+    return scale.backward(scale.forward(posterior.estimate[None]) + shift)[0], scale.backward(combined), 1 + growth
 
 
 def _for_long_tails(influence: Array, freedom: float) -> Array:

@@ -130,7 +130,7 @@ def calibrate(fit: Fitted, kind: type[Calibrated] = Calibrated) -> Calibrated:
         if anchored and anchor.used and (priors := QuadraticPriors.of(spec, draws)):
             posterior, anchored = priors.shared(posterior, draws, anchored)
         rng = np.random.default_rng(fit.settings.seed)
-        estimate, calibrated = calibrated_draws(
+        estimate, calibrated, for_tail = calibrated_draws(
             sample, draws, posterior, np.mean(influences, axis=0), anchored if anchor.used else None, rng
         )
     values = joint.values.copy()
@@ -148,7 +148,7 @@ def calibrate(fit: Fitted, kind: type[Calibrated] = Calibrated) -> Calibrated:
     notes += [*anchor.notes, *design_variance(influences[0], sample.sampling).notes, *support_notes(sample)]
     notes += large_cluster_notes(sample)
     adjustments = adjustment_table(
-        draws, estimate, calibrated, posterior, anchored, anchor.method if anchor.used else None
+        draws, estimate, calibrated, posterior, anchored, anchor.method if anchor.used else None, for_tail
     )
     notes += overruled(fit.posteriors[0], adjustments) if anchor.used else []
     return kind(fit, JointDraws(joint.names, values, point), anchor, adjustments, [*_inherited(fit), *notes])
