@@ -15,6 +15,7 @@ OURS, WITHOUT = "small_areas", "no selection model"
 def cells(folder: Path) -> pd.DataFrame:
     """A row for each population, design, kind of area and indicator, with each method's figures side by side."""
     table = pd.read_csv(folder / "summary.csv")
+    table = table[~table["scenario"].str.contains("-areas/|-map/")].copy()  # Those are of area-level.md.
     table[["population", "design"]] = table["scenario"].str.split("/", expand=True)
     table[["areas", "indicator"]] = table["parameter"].str.split(expand=True)
     return table.set_index(["population", "design", "areas", "indicator", "method"]).unstack()

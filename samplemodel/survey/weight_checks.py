@@ -55,6 +55,8 @@ def _probability_in_disguise(values: Array, argument: str, name: str) -> list[No
 
 def _absurd(values: Array, argument: str, name: str, rows: pd.Index) -> list[Note]:
     weights = 1 / values if argument.endswith("prob") else values
+    if weights.max() <= _GAP_ABOVE * weights.min():
+        return []
     ordered = np.sort(weights)
     ratios, middle = ordered[1:] / ordered[:-1], len(ordered) // 2
     position = np.arange(len(ratios))
