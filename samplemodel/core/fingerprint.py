@@ -15,15 +15,16 @@ import numpy as np
 import pandas as pd
 
 
-def fingerprint(value: Any, with_categories: bool = True) -> str:
+def fingerprint(value: Any, format_1: bool = False) -> str:
     """A digest of data, and of the code of users' functions with what they refer to. Library code counts by name.
 
-    A table's categories count in their order, which decides references and signs. Study journals of format 1 lack them.
+    A table's categories count in their order, which decides references and signs. Study journals of `format_1` lack
+    them, and count a field's default if a factory makes it.
     """
-    return hashlib.sha256(repr(_described(value, (), with_categories)).encode()).hexdigest()
+    return hashlib.sha256(repr(_described(value, (), format_1)).encode()).hexdigest()
 
 
-def _described(value: Any, path: tuple[int, ...], with_categories: bool) -> Any:
+def _described(value: Any, path: tuple[int, ...], format_1: bool) -> Any:
     if value is None or isinstance(value, str | bytes | int | float | complex | range | np.generic | os.PathLike):
         return repr(value)
     if id(value) in path or len(path) > 12:
@@ -33,14 +34,14 @@ def _described(value: Any, path: tuple[int, ...], with_categories: bool) -> Any:
         return "NumPy's global generator, to which SciPy's distributions refer"
 
     def inner(*parts: Any) -> list[Any]:
-        return [_described(part, (*path, id(value)), with_categories) for part in parts]
+        return [_described(part, (*path, id(value)), format_1) for part in parts]
 
     if isinstance(value, np.ndarray):
         return inner(*value.flat) if value.dtype == object else hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, pd.DataFrame | pd.Series):
         table = pd.DataFrame(value).apply(lambda column: column.astype(str) if column.dtype == object else column)
         orders = [list(kind.categories) for kind in pd.DataFrame(value).dtypes if isinstance(kind, pd.CategoricalDtype)]
-        return inner(list(table.columns), pd.util.hash_pandas_object(table).to_numpy(), *orders * with_categories)
+        return inner(list(table.columns), pd.util.hash_pandas_object(table).to_numpy(), *([] if format_1 else orders))
     if hasattr(type(value), "to_pandas"):
         return inner(value.to_pandas())
     if isinstance(value, Mapping):
@@ -76,8 +77,12 @@ def _described(value: Any, path: tuple[int, ...], with_categories: bool) -> Any:
     if dataclasses.is_dataclass(value):
         # Defaults are left out, so that a new optional argument does not strand a saved run.
         given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        own = {field.name: part for field, part in given if inner(part) != inner(field.default)}
+        own = {field.name: part for field, part in given if inner(part) != inner(_default(field, format_1))}
     return inner(type(value), own)
+
+
+def _default(field: dataclasses.Field[Any], format_1: bool) -> Any:
+    return field.default if format_1 or field.default_factory is dataclasses.MISSING else field.default_factory()
 
 
 def _names(code: types.CodeType) -> list[str]:

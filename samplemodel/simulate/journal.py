@@ -45,7 +45,7 @@ class Journal:
                 ) from None
             if earlier.get("format_version") == 1:
                 earlier["format_version"] = FORMAT_VERSION
-                if earlier.get("definition") == fingerprint(scenarios, False) or self._is_same_recovery(study):
+                if earlier.get("definition") == fingerprint(scenarios, format_1=True) or self._is_same_recovery(study):
                     earlier["definition"] = settings["definition"]
             # A later release may finish a study, or just summarise it: the definition decides.
             for name in ("format_version", "study", "seed", "definition"):

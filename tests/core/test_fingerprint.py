@@ -1,3 +1,4 @@
+import dataclasses
 import types
 from pathlib import Path
 
@@ -47,4 +48,11 @@ def test_numpys_global_state_is_no_setting():
 def test_the_order_of_categories_counts_except_for_the_first_journals():
     one, other = (pd.DataFrame({"kind": pd.Categorical(["a", "b"], order)}) for order in (["a", "b"], ["b", "a"]))
     assert fingerprint(one) != fingerprint(other)
-    assert fingerprint(one, with_categories=False) == fingerprint(other, with_categories=False)
+    assert fingerprint(one, format_1=True) == fingerprint(other, format_1=True)
+
+
+def test_a_new_field_at_its_default_changes_nothing():
+    old = dataclasses.make_dataclass("Record", ["rows"])
+    new = dataclasses.make_dataclass("Record", ["rows", ("more", dict, dataclasses.field(default_factory=dict))])
+    old.__module__ = new.__module__ = "samplemodel.survey.record"
+    assert fingerprint(old(3)) == fingerprint(new(3)) != fingerprint(new(3, {"a": 1}))
