@@ -63,7 +63,7 @@ def forest(table: pd.DataFrame, roles: Mapping[str, str], truth: Mapping[str, fl
             for (lower, estimate, upper), method in zip(places, rows["method"], strict=True)
             if np.isfinite(estimate)
         ]
-        low, high = (number(end, np.ptp(ends)) for end in axis[0])
+        low, high = (number(end, float(np.ptp(ends))) for end in axis[0])
         panels.append(Panel(str(parameter), charts, (low, high)))
     return panels
 

@@ -83,7 +83,7 @@ def _allow_for_gap(values: Array, direct: DirectTable, sizes: Array, rng: np.ran
     """
     sampled, mean = direct.sampled, values.mean(axis=0)
     weight = (sizes if direct.probability is None else sizes / direct.probability)[sampled]
-    scale = scale_at(mean, np.average(mean, weights=sizes), direct.bounds)
+    scale = scale_at(mean, np.asarray(np.average(mean, weights=sizes)), direct.bounds)
     gap = weight @ (direct.estimate - mean)[sampled] / (weight @ scale[sampled])
     common = rng.standard_normal(len(values))
     values += np.outer(gap * (common - common.mean()), scale)
