@@ -142,7 +142,7 @@ def test_users_text_stays_text(cli, tmp_path):
     data.to_csv("data.csv", index=False)
     data.groupby("g").agg({"kind": "first", name: "mean"}).to_csv("frame.csv")
     formula = f"y ~ `{name}` + kind + (1 | g)"
-    code, out, err = cli("fit", "data.csv", formula, *FLAGS, "--frame", "frame.csv", "--draws", 300, "--out", "out")
+    code, out, err = cli("fit", "data.csv", formula, *FLAGS, "--frame", "frame.csv", "--seed", 1, "--out", "out")
     page = Page((tmp_path / "out" / "report.html").read_text(encoding="utf-8"))
     assert (code, "\x1b" in out + err + page.text) == (0, False)
     assert "<script>alert(1)</script>" in page.text
@@ -163,3 +163,9 @@ def test_interval_charts_share_an_axis_within_a_parameter():
     assert [(panel.title, panel.ends) for panel in panels] == [("a", ("-1.00", "3.00")), ("b", ("4.00", "6.00"))]
     found = [(c.lower, c.estimate, c.upper, c.line) for panel in panels for _, c in panel.rows]
     assert found == [(3, 26.5, 50, 26.5), (50, 73.5, 97, 26.5), (50, 50, 97, None), (3, 50, 97, None)]
+
+
+def test_an_answer_that_cannot_be_trusted_says_so_first(cli, tmp_path):
+    cli("fit", "data.csv", SIMPLE, *FLAGS, "--draws", 20, "--no-check", "--seed", 1, "--out", "out")
+    text = Page((tmp_path / "out" / "report.html").read_text(encoding="utf-8")).text
+    assert text.index("What needs action") < text.index("The answer")
