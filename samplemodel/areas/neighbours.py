@@ -80,7 +80,19 @@ def _unsampled_moments(part: Part, frame: Frame, new: Array, rng: np.random.Gene
     if not len(new):
         return np.empty(0), np.empty(0)
     effects = draw_clusters(part, frame, new, rng)[0] if part.upper is None else part.upper[:, new]
-    return effects[:, :, 0].mean(axis=0), effects[:, :, 0].var(axis=0)
+    return effects[:, :, 0].mean(axis=0), pooled_variances(effects[:, :, 0])
+
+
+def pooled_variances(effects: Array) -> Array:
+    """The variance of each column of draws, shrunk to their mean as far as simulation noise explains their spread.
+
+    An area keeps the whole excess of this variance over the prior's. Its neighbours explain most of the rest, so noise
+    that is slight here would be large in its standard error.
+    """
+    squares = (effects - effects.mean(axis=0)) ** 2
+    variances, noise = squares.mean(axis=0), squares.var(axis=0).mean() / len(effects)
+    real = 1 - noise / max(variances.var(), noise)
+    return variances.mean() + real * (variances - variances.mean())
 
 
 def _area_terms(spec: Specification, of_new: Array) -> Array:

@@ -6,6 +6,7 @@ import pytest
 from helpers import quick
 
 from samplemodel import DataWarning, Design, InputError, SampleModel, fay_herriot, load, small_areas
+from samplemodel.areas.neighbours import pooled_variances
 
 SIDE = 9
 NAMES = np.array([f"{row}{column}" for row in "ABCDEFGHI" for column in range(SIDE)])
@@ -34,7 +35,7 @@ def error(prediction):
 
 @pytest.fixture(scope="module")
 def fit():
-    return quick(FORMULA, SURVEY, neighbours=GRID, draws=1000)
+    return quick(FORMULA, SURVEY, neighbours=GRID, draws=2000)
 
 
 def test_pairs_may_be_listed_once_spelled_loosely_or_read_from_a_file(tmp_path):
@@ -86,6 +87,14 @@ def test_the_sample_model_borrows_as_the_joint_model_does(fit):
     np.testing.assert_allclose(found.se, joint.se, rtol=0.15)
     assert found.aggregate().se.iloc[0] == pytest.approx(joint.aggregate().se.iloc[0], rel=0.15)
     assert error(found) < 0.75 * error(fit.refit(neighbours=None).predict(FRAME))
+
+
+def test_simulated_variances_lose_their_noise_and_keep_real_differences():
+    normal = np.random.default_rng(0).standard_normal((1000, 200))
+    assert np.abs(normal.var(axis=0) - 1).max() > 0.08
+    np.testing.assert_allclose(pooled_variances(normal), 1, atol=0.04)
+    variances = np.repeat([1.0, 4.0], 100)
+    np.testing.assert_allclose(pooled_variances(normal * np.sqrt(variances)), variances, rtol=0.2)
 
 
 def test_neighbours_are_saved_and_leave_all_but_predictions_alone(fit, tmp_path):

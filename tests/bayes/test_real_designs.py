@@ -38,7 +38,7 @@ class World:
         self.frame = self.census.groupby("g", as_index=False).mean()
         self.data = self.census[(rng.random(3000) < chance)[g]].groupby("g").head(6)
 
-    def fit(self, data=None, design=DESIGN, draws=250, **models):
+    def fit(self, data=None, design=DESIGN, draws=500, **models):
         return quick(FORMULA, self.data if data is None else data, design, draws=draws, **models)
 
 
