@@ -1,5 +1,7 @@
 """`small_areas` and `samplemodel areas`: what they choose, print and write."""
 
+import re
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -31,7 +33,7 @@ SURVEY, CENSUS = PEOPLE[PEOPLE.kept].groupby("area").head(20), PEOPLE[["area", "
 
 @pytest.fixture(scope="module")
 def areas():
-    return small_areas(FORMULA, SURVEY, DESIGN, CENSUS, threshold=400, **QUICK)
+    return small_areas(FORMULA, SURVEY, DESIGN, CENSUS, threshold=400, **QUICK | {"draws": 3000})
 
 
 @pytest.mark.expects("do not vary between PSUs")
@@ -101,7 +103,8 @@ def test_the_command_agrees_with_the_call(cli):
     assert out.strip() == expected.text(with_warnings=False)
     assert list(expected) == ["share", "median"]
     assert expected.fit.sample.spread is None
-    assert f"60% of the median, is {int(0.6 * expected.national.estimate['median'])}" in expected.notes[-1].text
+    line = re.search(r"60% of the median, is ([\d.]+)", expected.notes[-1].text)[1]
+    assert float(line) == pytest.approx(0.6 * expected.national.estimate["median"], abs=0.5)  # It is rounded.
     assert cli("areas", "survey.csv", FORMULA)[0] == 2
 
 

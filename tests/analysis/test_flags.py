@@ -137,6 +137,7 @@ def test_the_tables_after_the_fit(run, tmp_path):
 
 @pytest.mark.expects("not taken as the number of units", "have no number of units", "more alike than the model")
 @pytest.mark.expects("weights add up to")
+@pytest.mark.short_run
 def test_prediction_flags(run):
     census = pd.concat([DATA.assign(y=np.nan)] * 8)[["g", "x", "z", "top"]].assign(people=lambda d: 1 + d.g % 3)
     census.to_csv("census.csv", index=False)

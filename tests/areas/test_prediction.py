@@ -110,7 +110,7 @@ def test_the_complement_rule_at_large_sampling_fractions(family):
         "cluster_selection": LognormalSize("measure"),
         "unit_selection": StratifiedPropensity("stratum", ["q0", "q1"]),
     }
-    fit, frame = quick("y ~ 1 + (1 | g)", data, TWO_STAGE, family=family, draws=200, **models), population.frame()
+    fit, frame = quick("y ~ 1 + (1 | g)", data, TWO_STAGE, family=family, draws=500, **models), population.frame()
     frame["sampled"] = frame.g.isin(data.g)
     # Of the means and of the shares, for unsampled and sampled clusters.
     errors = {

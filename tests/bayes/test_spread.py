@@ -146,6 +146,7 @@ def test_calibration_keeps_the_centre_of_the_spread_and_never_narrows_it(unequal
     assert "calibration.sigma" in {note.code for note in fit.calibrated().notes}
 
 
+@pytest.mark.expects("survey contradicts")  # This sample's share lies at the edge of that check.
 def test_predictions_use_each_units_own_spread(unequal, tmp_path):
     fit, data, _ = unequal
     census = pd.concat([data, pd.DataFrame({"g": np.repeat([200, 201], 4000), "x": np.repeat([-1.5, 1.5], 4000)})])

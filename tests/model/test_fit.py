@@ -99,6 +99,7 @@ def test_order_labels_units_and_weight_scale_change_nothing(unit):
     same_posterior(first, second, scale=1e-3 ** np.array([1, 1, 1, 2, 2]))
 
 
+@pytest.mark.short_run
 def test_the_seed_alone_decides():
     model = SampleModel(SIMPLE, DATA, WEIGHTS)
     first, second, third = (

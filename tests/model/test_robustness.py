@@ -224,7 +224,7 @@ def test_a_stage_without_a_weight_is_not_testable_and_no_pass():
     checks, text = analysis.checks, " ".join(analysis.text().split())
     row = checks.table.set_index("check").loc["unit selection informative"]
     assert (row.verdict, np.isnan(row.p_value), len(checks.tested)) == ("not testable", True, len(checks.table) - 1)
-    assert "Not testable: unit selection" in text
+    assert "Not testable: unit selection" in " ".join(analysis.findings)
     assert f"of {len(checks.tested)}." in text
     assert "could not be tested" in analysis.methods()
 
