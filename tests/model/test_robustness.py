@@ -220,10 +220,12 @@ def test_a_weak_prior_leaves_the_anchor_alone(fit):
 
 def test_a_stage_without_a_weight_is_not_testable_and_no_pass():
     data = selected(np.random.default_rng(1))[0]
-    analysis = analyse("y ~ 1 + (1 | g)", data, Design(cluster_weight="wc"), methods=["calibrated"], **SAMPLER)
+    # Without a number of draws it samples until it converges, so nothing else needs action.
+    analysis = analyse("y ~ 1 + (1 | g)", data, Design(cluster_weight="wc"), methods=["calibrated"], seed=1)
     checks, text = analysis.checks, " ".join(analysis.text().split())
     row = checks.table.set_index("check").loc["unit selection informative"]
     assert (row.verdict, np.isnan(row.p_value), len(checks.tested)) == ("not testable", True, len(checks.table) - 1)
+    assert "Not testable: unit selection" in text
     assert "Not testable: unit selection" in " ".join(analysis.findings)
     assert f"of {len(checks.tested)}." in text
     assert "could not be tested" in analysis.methods()
